@@ -1,0 +1,59 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PACKAGES := app controllers experiments formats scenarios simulators verification
+SOURCES := $(sort $(filter-out %__pycache__ %.pyc,$(foreach p,$(PACKAGES),$(wildcard $p/* $p/*/*))))
+
+.PHONY: run test test-slow lint bench screening install install-dev clean
+
+run: install  ## TC17, baseline and recovery, side by side
+	$(BIN)/aggbench run tc17-ts1 tc17-ts2
+
+test: install-dev  ## the tests
+	$(BIN)/pytest -q -n auto
+
+test-slow: install-dev  ## long fault swarms, seed sweeps and installation checks
+	$(BIN)/pytest -q -n auto -m slow
+
+lint: install-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install-dev  ## speed and memory against the stock baseline; `make bench-NAME` runs benchmarks/NAME.py
+	$(BIN)/python benchmarks/tc17.py
+
+bench-%: install-dev
+	$(BIN)/python benchmarks/$*.py
+
+screening: install  ## the shipped fractional factorial design
+	$(BIN)/aggbench batch tc17-screening
+
+install: $(VENV)/dependencies $(VENV)/linked
+install-dev: $(VENV)/dev-dependencies install
+
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "aggbench needs Python 3.11 or newer: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/dependencies: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	@echo "Installing aggbench into $(VENV); this takes a minute or two, once."
+	$(PIP) -e . --config-settings editable_mode=strict
+	@touch $@
+
+$(VENV)/dev-dependencies: $(VENV)/dependencies
+	$(PIP) -e '.[dev]' --config-settings editable_mode=strict
+	@touch $@
+
+# A strict editable install, which mypy and import-linter need, links file by file.
+# So it is made again whenever the list of source files changes.
+$(VENV)/linked: $(VENV)/dependencies FORCE
+	@echo '$(SOURCES)' | cmp -s - $@ && test -d build || { \
+	  $(PIP) --no-deps -e . --config-settings editable_mode=strict && echo '$(SOURCES)' > $@; }
+
+FORCE:
+
+clean:
+	rm -rf $(VENV) build *.egg-info

@@ -1,0 +1,24 @@
+"""A co-simulation test bench for aggregators of distributed energy resources. See docs/api.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from aggbench.api import Run, open_run, run
+    from aggbench.controllers import Context, Controller, Event, Message
+    from aggbench.formats.errors import InputError, RunError
+
+__all__ = ["Context", "Controller", "Event", "InputError", "Message", "Run", "RunError", "open_run", "run"]
+_HOMES = {
+    "controllers": ("Context", "Controller", "Event", "Message"),
+    "formats.errors": ("InputError", "RunError"),
+    "api": ("Run", "open_run", "run"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts at once."""
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"aggbench.{module}"), name)
+    raise AttributeError(f"module 'aggbench' has no attribute {name!r}")

@@ -1,0 +1,87 @@
+"""The Python API: run a scenario, or open a run."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from aggbench.formats.csvfile import write_csv
+from aggbench.formats.files import file_stem, output_folder
+from aggbench.formats.runfile import RunFile
+from aggbench.formats.runtables import table_blocks, table_names
+from aggbench.verification.runreport import metrics_of, write_report
+
+
+class Run:
+    """A recorded run: its `metrics`, and pandas tables named as the files that `export` writes."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._run = RunFile(path)
+        self.file = self._run.path
+        self.scenario, self.seed, self.settings = self._run.scenario, self._run.seed, self._run.settings
+        self.complete, self.simulated_s, self.wall_s = (
+            self._run.complete,
+            self._run.simulated_s,
+            self._run.wall_s,
+        )
+        self.tables = table_names(self._run)
+
+    @cached_property
+    def metrics(self) -> dict[str, Any]:
+        return metrics_of(self._run)
+
+    @property
+    def fingerprint(self) -> str:
+        return self._run.fingerprint
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in vars(self).get("tables", ()):
+            raise AttributeError(f"this run has no {name!r}; its tables are {', '.join(vars(self).get('tables', ()))}")
+        table = vars(self)[name] = pd.concat(table_blocks(self._run, name), ignore_index=True)
+        return table
+
+    def __repr__(self) -> str:
+        return f"<Run {self.scenario}, seed {self.seed}, {self.simulated_s:g} s, in {self.file}>"
+
+    def export(self, out: str | Path | None = None, force: bool = False) -> list[Path]:
+        """Write each table as a CSV file, and return the files."""
+        folder = output_folder(out, f"{self.scenario}-csv", [f"{table}.csv" for table in self.tables], force)
+        for table in self.tables:
+            write_csv(folder / f"{table}.csv", table_blocks(self._run, table))
+        return [folder / f"{table}.csv" for table in self.tables]
+
+    def report(self, out: str | Path | None = None, force: bool = False) -> Path:
+        """Write the HTML report, and return its file."""
+        path = output_folder(out, f"{self.scenario}-report", ["report.html"], force) / "report.html"
+        write_report({self.scenario: self._run}, {self.scenario: self.metrics}, path)
+        return path
+
+
+def open_run(path: str | Path) -> Run:
+    """Open a run file, also one that was cut short."""
+    return Run(path)
+
+
+def run(
+    scenario: str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+) -> Run:
+    """Run a shipped scenario or a TOML file into the folder `out` (by default a new one under `results/`).
+
+    Raises InputError before anything runs, or RunError with the run so far in its `file`.
+    """
+    from aggbench.scenarios.loading import check_scenario, read_scenario
+    from aggbench.scenarios.runner import run_scenario
+
+    checked = check_scenario(
+        read_scenario(scenario).changed(overrides).changed(None if seed is None else {"seed": seed})
+    )
+    name = f"{file_stem(checked.draft.name)}.h5"
+    file = output_folder(out, checked.draft.name, [name], force) / name
+    run_scenario(checked, file)
+    return Run(file)

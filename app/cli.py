@@ -1,0 +1,70 @@
+"""The `aggbench` command: gathers the commands, and turns errors into messages and exit statuses."""
+
+import importlib
+import os
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from aggbench import commands
+from aggbench.formats.errors import InputError, RunError
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_about)
+    for found in pkgutil.iter_modules(commands.__path__):
+        if register := getattr(importlib.import_module(f"{commands.__name__}.{found.name}"), "register", None):
+            register(app)
+    return app
+
+
+def main(args: list[str] | None = None) -> None:
+    # Our matrices are small: threads only slow them, and could make sums depend on the machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if os.curdir not in sys.path:
+        sys.path.append(os.curdir)  # last, so that "module:Class" finds the user's module and hides none of ours
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        build()(args, prog_name="aggbench")
+    except InputError as error:
+        _leave(str(error), BAD_INPUT)
+    except RunError as error:
+        _leave(f"{error}\nThe run so far is in {error.file}" if error.file else str(error), FAILED)
+    except OSError as error:
+        _leave(
+            f"{error.filename or 'aggbench'}: {error.strerror or error}; check the path and the free space",
+            FAILED,
+        )
+    except KeyboardInterrupt:
+        _leave("Interrupted.", INTERRUPTED)
+
+
+def _leave(message: str, status: int) -> None:
+    print(message, file=sys.stderr)
+    sys.exit(status)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"aggbench {version('aggbench')}")
+        raise typer.Exit
+
+
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A test bench for aggregators of distributed energy resources.
+
+    Start with: aggbench run tc17-ts1 tc17-ts2
+    """

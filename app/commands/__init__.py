@@ -1,0 +1,1 @@
+"""One module per command or family of commands, each with `register(app)`. Heavy imports stay inside."""

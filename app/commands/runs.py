@@ -1,0 +1,143 @@
+"""`run`, `report` and `export`."""
+
+import sys
+import textwrap
+from collections import Counter
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aggbench.commands.options import Force, Json, NoReport, Out, Set
+from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
+from aggbench.formats.errors import InputError, RunError
+from aggbench.formats.files import file_stem, output_folder
+from aggbench.formats.tomlfile import parse_overrides
+
+if TYPE_CHECKING:
+    from aggbench.scenarios.loading import Scenario
+
+REPORT = "report.html"
+
+
+def register(app: typer.Typer) -> None:
+    for command in (run, report, export):
+        app.command()(command)
+
+
+def run(
+    scenarios: Annotated[list[str], typer.Argument(metavar="SCENARIO...", help="Shipped names or TOML files.")],
+    overrides: Set = None,
+    seed: Annotated[int | None, typer.Option(help="In place of the scenario's.")] = None,
+    out: Out = None,
+    no_report: NoReport = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run scenarios, print their metrics side by side, and write one report."""
+    from aggbench.scenarios.runner import Interrupted, run_scenario
+
+    with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
+        checked = _check_all(scenarios, parse_overrides(overrides or []) | ({} if seed is None else {"seed": seed}))
+        names = _file_names([scenario.draft.name for scenario in checked])
+        folder = output_folder(out, checked[0].draft.name, names + [REPORT] * (not no_report), force)
+    finished: list[Path] = []
+    try:
+        for scenario, name in zip(checked, names, strict=True):
+            with (
+                redirect_stdout(sys.stderr),
+                progress_bar(scenario.draft.name, scenario.settings.duration_s) as progress,
+            ):
+                run_scenario(scenario, folder / name, progress)
+            finished.append(folder / name)
+    except Interrupted as stopped:
+        warn(f"Interrupted. The run so far is kept: aggbench report {stopped.file}")
+        raise typer.Exit(130) from None
+    except RunError:
+        if finished:
+            _present(finished, None if no_report else folder / REPORT, as_json)
+        raise
+    _present(finished, None if no_report else folder / REPORT, as_json)
+
+
+def report(
+    files: Annotated[list[Path], typer.Argument(metavar="RUN.h5...", help="Run files.")],
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Work out the metrics and the report again, from run files alone."""
+    from aggbench.formats.runfile import RunFile
+
+    runs = [RunFile(file) for file in files]
+    _present(files, output_folder(out, f"{runs[0].scenario}-report", [REPORT], force) / REPORT, as_json)
+
+
+def export(
+    file: Annotated[Path, typer.Argument(metavar="RUN.h5", help="A run file.")],
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a run's series, messages and events as CSV files."""
+    from aggbench.api import open_run
+
+    written = open_run(file).export(out, force)
+    if as_json:
+        print_json({"files": written})
+    else:
+        print("\n".join(map(str, written)))
+
+
+def _check_all(names: list[str], overrides: dict) -> list["Scenario"]:
+    """Nothing runs unless every scenario is good."""
+    from aggbench.scenarios.loading import check_scenario, read_scenario
+
+    checked = []
+    errors: dict[tuple[str, ...], InputError] = {}
+    for name in names:
+        try:
+            checked.append(check_scenario(read_scenario(name).changed(overrides)))
+        except InputError as error:
+            errors.setdefault(error.problems, error)
+    if errors:
+        *others, last = errors.values()
+        for other in others:
+            warn(str(other))
+        raise last
+    return checked
+
+
+def _file_names(scenarios: list[str]) -> list[str]:
+    used: Counter[str] = Counter()
+    names = []
+    for stem in map(file_stem, scenarios):
+        used[stem.casefold()] += 1
+        names.append(f"{stem}.h5" if used[stem.casefold()] == 1 else f"{stem}~{used[stem.casefold()]}.h5")
+    return names
+
+
+def _present(files: list[Path], report_file: Path | None, as_json: bool) -> None:
+    from aggbench.formats.runfile import RunFile
+    from aggbench.verification.runreport import by_name, metrics_of, metrics_table, study_page, write_report
+
+    runs = by_name([RunFile(file) for file in files])
+    results = {name: metrics_of(run) for name, run in runs.items()}
+    page = study_page(runs, results) if report_file or not as_json else None
+    if report_file:
+        write_report(runs, results, report_file, page)
+    if as_json:
+        for name, run in runs.items():
+            about = {"scenario": run.scenario, "seed": run.seed, "file": run.path, "report": report_file}
+            state = {"complete": run.complete, "simulated_s": run.simulated_s, "wall_s": run.wall_s}
+            print_json({**about, **state, "fingerprint": run.fingerprint, "metrics": results[name]})
+        return
+    table = metrics_table(runs, results)
+    print_table(table.header, table.rows)
+    print()
+    for finding in page.findings if page else ():
+        print(textwrap.fill(f"{finding.subject}: {finding.text}", 100, subsequent_indent="  "))
+    print(f"\nRun files: {', '.join(map(str, files))}")
+    if report_file:
+        print(f"Report: {report_file}")

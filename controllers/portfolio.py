@@ -1,0 +1,64 @@
+"""An aggregator's picture of its units: who reports, who delivers, and how to share a volume among them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+SILENT_PERIODS = 4.5
+GRACE_MS = 12_000  # how long a unit may miss its share before it is set aside
+PENALTY_MS = 60_000  # and how long it then stays aside
+MISS = 0.3  # of its share
+
+
+class Portfolio:
+    """Arrays over one fleet. Relief is a unit's baseline less its power."""
+
+    def __init__(self, now_ms: int, rated_kw: Sequence[float], telemetry_ms: int, lease_ms: int) -> None:
+        size = len(rated_kw)
+        self.slack_kw = 0.02 * np.asarray(rated_kw, dtype=float)
+        self.silent_ms = SILENT_PERIODS * telemetry_ms
+        self.grace_ms = max(GRACE_MS, 3 * telemetry_ms)
+        self.lease_ms = lease_ms
+        self.baseline_kw, self.relief_kw, self.flex_kw, self.share_kw = np.zeros((4, size))
+        self.heard_ms, self.obeyed_ms, self.aside_until_ms = np.full((3, size), float(now_ms))
+        self.usable = np.ones(size, dtype=bool)
+        self.measured_ms = -1
+
+    def note(self, now_ms: int, units: Any, body: Mapping[str, Any]) -> bool:
+        """Take in telemetry, unless newer has been seen."""
+        if body["measured_ms"] < self.measured_ms - self.silent_ms:
+            return False
+        self.measured_ms = max(self.measured_ms, body["measured_ms"])
+        where = slice(None) if units is None else units
+        baseline_kw = body["baseline_kw"]
+        self.baseline_kw[where] = baseline_kw
+        self.relief_kw[where] = baseline_kw - body["power_kw"]
+        self.flex_kw[where] = baseline_kw - body["min_kw"]
+        self.heard_ms[where] = now_ms
+        return True
+
+    def supervise(self, now_ms: int) -> np.ndarray:
+        """Set aside units that are silent or do not deliver, take back the rest, and return who changed."""
+        obeying = abs(self.relief_kw - self.share_kw) <= MISS * abs(self.share_kw) + self.slack_kw
+        self.obeyed_ms[obeying | ~self.usable] = now_ms
+        self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
+        usable = (self.heard_ms >= now_ms - self.silent_ms) & (self.aside_until_ms <= now_ms)
+        # A silent unit holds its last set-point until the lease runs out, and is neutral after that.
+        self.relief_kw[self.heard_ms < now_ms - max(self.lease_ms, self.silent_ms)] = 0.0
+        changed = (usable != self.usable).nonzero()[0]
+        self.usable = usable
+        return changed
+
+    def available_kw(self) -> float:
+        return float(np.where(self.usable, self.flex_kw, self.relief_kw).sum())
+
+    def share(self, volume_kw: float) -> np.ndarray:
+        """Return power set-points that share a volume by flexibility; NaN leaves a unit neutral."""
+        # Units set aside deliver what they do, and one at its owner's limit may have to draw extra.
+        given_kw = np.where(self.usable, np.minimum(self.flex_kw, 0.0), self.relief_kw)
+        room_kw = np.maximum(self.flex_kw, 0.0) * self.usable
+        total_kw = room_kw.sum()
+        fraction = min(max((volume_kw - given_kw.sum()) / total_kw, 0.0), 1.0) if total_kw > 0 else 0.0
+        self.share_kw = given_kw + fraction * room_kw
+        return np.where(self.usable & (self.flex_kw != 0), self.baseline_kw - self.share_kw, np.nan)

@@ -1,0 +1,1 @@
+"""Designs of experiments, batches, effects and prequalification."""

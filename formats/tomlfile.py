@@ -1,0 +1,86 @@
+"""TOML files and `--set` overrides as nested dictionaries."""
+
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from aggbench.formats.errors import InputError
+from aggbench.formats.files import read_text
+
+MAX_TOML_MB = 20
+FORMAT_VERSION = 1
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a file; its optional `format` key is checked and removed."""
+    text = read_text(path, MAX_TOML_MB)
+    try:
+        data = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "text needs straight quotes, decimals a point, and a Windows path 'single quotes'"
+        raise InputError(path, f"is not valid TOML: {error}; {hint}") from None
+    if (version := data.pop("format", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(path, f"has format {version}, and this aggbench reads {FORMAT_VERSION}; upgrade aggbench")
+    return data
+
+
+def parse_overrides(pairs: Iterable[str]) -> dict[str, Any]:
+    """Turn `KEY=VALUE` texts into a mapping; a value is read as TOML or else as a string."""
+    overrides = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {pair}", "write it as KEY=VALUE, such as dso.period_s=60")
+        try:
+            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key.strip()] = text.strip()
+    return overrides
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `base` with `changes` laid over it. Dotted keys reach into tables; lists are replaced whole."""
+    merged = dict(base)
+    for dotted, value in changes.items():
+        key, _, rest = dotted.partition(".")
+        if rest:
+            value = {rest: value}
+        if isinstance(value, Mapping):
+            below = merged.get(key)
+            value = merge(below if isinstance(below, Mapping) else {}, value)
+        merged[key] = value
+    return merged
+
+
+def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each dotted key with its value."""
+    for key, value in data.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def split_path(key: str, value: Any) -> tuple[str, str] | None:
+    """If a setting names a file, return the path and what follows it.
+
+    Keys called `file` or `..._file` hold paths, and keys called `controller` may hold `file.py:Class`.
+    """
+    name = key.rpartition(".")[2]
+    if not isinstance(value, str):
+        return None
+    if name == "file" or name.endswith("_file"):
+        return value, ""
+    path, _, attribute = value.rpartition(":")
+    return (path, f":{attribute}") if name == "controller" and path.endswith(".py") else None
+
+
+def anchor_paths(data: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Return `data` with its paths made absolute, from `folder`."""
+    anchored = {
+        key: f"{(folder / Path(named[0]).expanduser()).absolute()}{named[1]}"
+        for key, value in flatten(data)
+        if (named := split_path(key, value))
+    }
+    return merge(merge({}, data), anchored)

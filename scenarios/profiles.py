@@ -1,0 +1,34 @@
+"""Users' time series as a run needs them: from its start, without gaps, and long enough."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aggbench.formats.errors import InputError
+from aggbench.formats.series import read_series
+
+
+def read_profile(
+    file: str,
+    column: str | int | None,
+    duration_s: float,
+    start: str | float | None = None,
+    unit: str | None = None,
+    held: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that cover the run, as seconds from its start and values.
+
+    A row stands for one step of the file. The last row of a `held` series stands for good.
+    """
+    series = read_series(Path(file), column, unit=unit)
+    if start is not None:
+        series = series.since(start)
+    seconds, values = series.seconds, series.values.to_numpy(float)
+    if not held and seconds[-1] + series.step_s < duration_s:
+        covers = f"covers {seconds[-1] + series.step_s:g} s, and the run needs {duration_s:g} s"
+        raise InputError(file, f"{covers}; shorten duration_s, or start earlier in the file")
+    rows = int(np.searchsorted(seconds, duration_s)) + (not held)
+    if (gaps := np.isnan(values[:rows])).any():
+        when = series.values.index[gaps.argmax()]
+        raise InputError(file, f"{series.column} has no value at {when}; fill it in, or use another period")
+    return seconds[:rows], values[:rows]

@@ -1,0 +1,32 @@
+"""ERIGrid test case 17: does a dispatch unit keep up its service when it loses an aggregator?"""
+
+from aggbench.scenarios.bench import Bench
+from aggbench.scenarios.tc17_plan import Plan, prepare
+from aggbench.scenarios.tc17_settings import Tc17Settings as Settings
+from aggbench.simulators.ders import Ders
+from aggbench.simulators.dso import Dso
+from aggbench.simulators.grid import Grid
+from aggbench.simulators.hosting import Controllers
+from aggbench.simulators.ict import Ict
+
+__all__ = ["Settings", "prepare", "wire"]
+
+
+def wire(bench: Bench, plan: Plan) -> None:
+    bench.start("ict", Ict, plan.ict)
+    ders = bench.start("ders", Ders, plan.ders)
+    grid = bench.start("grid", Grid, plan.grid)
+    dso = bench.start("dso", Dso, plan.dso)
+    dispatch = bench.start("dispatch", Controllers, plan.dispatch)
+    aggregators = bench.start("aggregators", Controllers, plan.aggregators)
+
+    # Power, each electrical step.
+    bench.connect(ders, grid, "power_kw", "neutral_kw")
+    bench.connect(grid, dso, "neutral_flow_kw")
+    bench.connect(ders, dso, "delivered_kw")  # the settlement meter, which no fault reaches
+
+    # Messages, all through the ICT simulator.
+    bench.network(dso, ["dso"], clocked=True)
+    bench.network(dispatch, ["dispatch"])
+    bench.network(aggregators, list(plan.aggregators["members"]))
+    bench.network(ders, fleets=plan.fleets, clocked=True)

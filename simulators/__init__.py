@@ -1,0 +1,1 @@
+"""The mosaik simulators, and the physics and networks inside them."""

@@ -1,0 +1,79 @@
+"""The collector: writes what every simulator records to the HDF5 run file."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggbench.formats.runwriter import MESSAGE, RunWriter
+from aggbench.simulators.part import Part
+
+
+class Collector(Part):
+    """Settings: the `file`, and the `header` that describes the run."""
+
+    model = "Collector"
+    inputs = ("records",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.meta["extra_methods"].append("close")
+        self.writer: RunWriter | None = None
+        self._serials: dict[str, int] = {}
+        self._events: list[Any] = []
+        self._written_ms = -1
+
+    def setup(self, settings: Mapping[str, Any]) -> None:
+        rows = self.timing.flush_ms // self.timing.step_ms
+        self.writer = RunWriter(Path(settings["file"]), settings["header"], rows)
+
+    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+        self._write(inputs.get("records", {}).values(), time_ms, time_ms)
+        return self.timing.next_multiple(time_ms, self.timing.flush_ms)
+
+    def close(self, wall_s: float, failure: str = "", records: Iterable[Any] = (), reached_ms: int = 0) -> bool:
+        """Finish the file, and return whether the run is complete. After a failure, pass what was drained."""
+        complete = self._written_ms == self.timing.end_ms and not failure
+        if self.writer:
+            if not complete:
+                self._write(records, max(reached_ms, self._written_ms), 2**62)
+            self.writer.commit(complete=complete, wall_s=wall_s, failure=failure)
+            self.finalize()
+        return complete
+
+    def finalize(self) -> None:
+        writer, self.writer = self.writer, None
+        if writer:
+            writer.close()
+
+    def _write(self, records: Iterable[Any], time_ms: int, events_before_ms: int) -> None:
+        assert self.writer
+        for record in sorted(records, key=lambda record: (record["source"], record["serial"])):
+            if record["serial"] > self._serials.get(record["source"], -1):
+                self._serials[record["source"]] = record["serial"]
+                self._write_record(self.writer, record)
+        # Simulators work ahead by different amounts, so later events wait: the log has one order.
+        self._events.sort(key=lambda event: (event[0], event[2]))
+        ready = [event[1:] for event in self._events if event[0] < events_before_ms]
+        del self._events[: len(ready)]
+        self.writer.events(ready)
+        self.writer.commit(simulated_s=time_ms / 1000)
+        self._written_ms = time_ms
+
+    def _write_record(self, writer: RunWriter, record: Mapping[str, Any]) -> None:
+        for name, columns in record.get("columns", {}).items():
+            writer.labels(f"columns/{name}", columns)
+        for group, series in record.get("series", {}).items():
+            for name, values in series.items():
+                rows = np.asarray(values)
+                dtype = np.int64 if name == "time_ms" else np.float32 if rows.ndim > 1 else np.float64
+                writer.series(group, name, rows.astype(dtype, copy=False))
+        self._events.extend(record.get("events", ()))
+        if messages := record.get("messages"):
+            writer.labels("messages/names", messages["names"])
+            writer.labels("messages/kinds", messages["kinds"])
+            log = np.empty(len(messages["log"]["sent_ms"]), MESSAGE)
+            for name, values in messages["log"].items():
+                log[name] = values
+            writer.messages(log)

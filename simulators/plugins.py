@@ -1,0 +1,53 @@
+"""Finding the class that a scenario names, and saying where it failed."""
+
+import importlib
+import sys
+import traceback
+from hashlib import blake2b
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from aggbench.formats.errors import InputError, suggest
+from aggbench.formats.files import check_file
+
+
+def load_controller(spec: str) -> Any:
+    """Return the class named by `module:Class` or `file.py:Class`."""
+    where, _, name = spec.rpartition(":")
+    if not where or not name.isidentifier():
+        raise InputError(spec, 'write it as "file.py:Class" or "module:Class"')
+    try:
+        module = _load_file(Path(where)) if where.endswith(".py") else importlib.import_module(where)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:  # the user's code may raise anything
+        raise InputError(where, f"cannot be imported: {describe_failure(error)}") from None
+    classes = {key: value for key, value in vars(module).items() if isinstance(value, type)}
+    if name not in classes:
+        raise InputError(where, f"has no class {name}; {suggest(name, classes)}")
+    if not all(hasattr(classes[name], method) for method in ("on_start", "on_message", "on_timer", "wake_ms")):
+        raise InputError(spec, "is not a controller; derive it from aggbench.Controller")
+    return classes[name]
+
+
+def describe_failure(error: BaseException, file: str | None = None) -> str:
+    """Return an exception in one line, with the last place in `file` (or anywhere) that it passed."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith("<")]
+    frames = [frame for frame in frames if frame.filename == file] or frames[1:]
+    text = f"{type(error).__name__}: {error}"
+    if not frames or isinstance(error, SyntaxError | ImportError):
+        return text
+    return f"{text} ({Path(frames[-1].filename).name}, line {frames[-1].lineno}, in {frames[-1].name})"
+
+
+def _load_file(path: Path) -> ModuleType:
+    """Run the file afresh, so that neither an edit nor a global carries over from an earlier run."""
+    check_file(path, limit_mb=10)
+    module = ModuleType("aggbench_user_" + blake2b(bytes(path.absolute()), digest_size=6).hexdigest())
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    if (folder := str(path.absolute().parent)) not in sys.path:
+        sys.path.append(folder)  # it may import its neighbours
+    exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    return module

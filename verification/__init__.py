@@ -1,0 +1,1 @@
+"""Offline verification: metrics and reports from files alone."""
