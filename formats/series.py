@@ -10,6 +10,7 @@ import pandas as pd
 
 from aggbench.formats.errors import InputError, suggest
 from aggbench.formats.files import read_text
+from aggbench.formats.readoptions import ReadOptions
 
 MAX_SERIES_MB = 2000
 
@@ -50,7 +51,9 @@ class TimeSeries:
         return {"column": self.column, **counts, "missing": int(self.values.isna().sum()), **stats}
 
 
-def read_series(path: Path, column: str | int | None = None, unit: str | None = None) -> TimeSeries:
+def read_series(
+    path: Path, column: str | int | None = None, unit: str | None = None, options: ReadOptions | None = None
+) -> TimeSeries:
     """Read one column against time. With `unit`, a different unit in the header is refused."""
     try:
         table = pd.read_csv(io.StringIO(read_text(path, MAX_SERIES_MB)), sep=None, engine="python", index_col=0)

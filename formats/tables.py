@@ -9,12 +9,17 @@ import pandas as pd
 
 from aggbench.formats.errors import Problems, suggest
 from aggbench.formats.files import read_text
+from aggbench.formats.readoptions import ReadOptions
 
 MAX_TABLE_MB = 100
 
 
 def read_table(
-    path: Path, required: Collection[str], optional: Collection[str] = (), numeric: Collection[str] = ()
+    path: Path,
+    required: Collection[str],
+    optional: Collection[str] = (),
+    numeric: Collection[str] = (),
+    options: ReadOptions | None = None,
 ) -> pd.DataFrame:
     """Return the named columns that the file has, indexed by the rows' line numbers.
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from aggbench.formats.errors import InputError
+from aggbench.formats.readoptions import ReadOptions
 from aggbench.formats.series import read_series
 
 
@@ -15,12 +16,13 @@ def read_profile(
     start: str | float | None = None,
     unit: str | None = None,
     held: bool = False,
+    options: ReadOptions | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows that cover the run, as seconds from its start and values.
 
     A row stands for one step of the file. The last row of a `held` series stands for good.
     """
-    series = read_series(Path(file), column, unit=unit)
+    series = read_series(Path(file), column, unit=unit, options=options)
     if start is not None:
         series = series.since(start)
     seconds, values = series.seconds, series.values.to_numpy(float)
