@@ -17,6 +17,7 @@ from typing import Any
 from aggbench.formats.errors import RunError
 from aggbench.scenarios.bench import Bench
 from aggbench.scenarios.loading import Scenario
+from aggbench.scenarios.scheduling import skip_idle_checks
 from aggbench.simulators.collector import Collector
 
 LIBRARIES = ("aggbench", "mosaik", "mosaik-api-v3", "pandapower", "numpy", "scipy", "h5py")
@@ -74,6 +75,8 @@ def _run(scenario: Scenario, file: Path, progress: Progress | None, stop: thread
 def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event, file: Path) -> None:
     """Stopping happens between steps, never in the middle of a write."""
     world, ict = bench.world._async_world, bench.simulators["ict"]._async_model_factory
+
+    skip_idle_checks(world)
 
     async def watched() -> None:
         simulation = asyncio.create_task(world.run(bench.timing.end_ms + 1, lazy_stepping=False))

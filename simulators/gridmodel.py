@@ -140,12 +140,12 @@ class Matrices:
                     scale = case["baseMVA"] / (3**0.5 * node_kv * rated_ka.to_numpy(float) * derated)
                 ends[slot].append((rows + side * count, np.where(case["branch_is"][branch], scale, np.nan)))
         pairs = [pair for slot in ends for pair in slot] or [(np.empty(0, int), np.empty(0))]
-        self.currents = currents[np.concatenate([rows for rows, _ in pairs])]
+        self.currents = _fastest(currents[np.concatenate([rows for rows, _ in pairs])])
         self.loading_per_current = np.concatenate([scale for _, scale in pairs])
 
 
 def _fastest(matrix: Any) -> Any:
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 20_000 else matrix
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
 
 
 def grid_model(file: str | None) -> GridModel:

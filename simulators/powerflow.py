@@ -1,5 +1,6 @@
 """An AC power flow each step: a fast fixed-point iteration, with pandapower's `runpp` behind it."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from aggbench.formats.grids import Net
 from aggbench.simulators.gridmodel import Flow, GridModel, Matrices, run_pandapower
 
-TOLERANCE_PU = 1e-9
+TOLERANCE_PU = 1e-8  # the last step of the iteration, as a norm over all buses
 AGREEMENT_PU = 1e-6
 MAX_ITERATIONS = 200
 
@@ -53,7 +54,8 @@ class FixedPoint:
             self.voltage[grid.free],
             self.extra_q.copy(),
         )
-        injected[regulated] += 1j * extra_q
+        if len(regulated):
+            injected[regulated] += 1j * extra_q
         for _ in range(MAX_ITERATIONS):
             previous, voltage = voltage, solve((injected / voltage).conj())
             voltage += no_load
@@ -88,7 +90,7 @@ class PowerFlow:
         self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None = None, detail: bool = True
     ) -> Flow | None:
         """Return the solution, or None if there is none. Without `detail`, only the import is valid."""
-        if not np.isfinite(base_kw + np.sum(unit_kw)):
+        if not math.isfinite(base_kw + unit_kw.sum()):
             return None
         flow = self.fast.solve(base_kw, unit_kw, unit_kvar, detail or self._unverified) if self.fast else None
         if flow is None:

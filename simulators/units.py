@@ -54,7 +54,7 @@ class Units:
     def command(self, where: Any, arrival_ms: Any, power_kw: Any, lease_ms: float, seq: float) -> None:
         """Take a set-point that arrived during this step. NaN is neutral; an older `seq` changes nothing."""
         fresh = self.seq[where] <= seq
-        if not fresh.all():
+        if np.count_nonzero(fresh) < len(fresh):
             where, power_kw = (
                 np.arange(len(self.seq))[where][fresh],
                 np.broadcast_to(power_kw, fresh.shape)[fresh],
