@@ -19,6 +19,7 @@ WIDE = {
     "units": "units/power_kw",
     "neutral": "units/neutral_kw",
     "states": "units/state",
+    "reactive": "inverters/reactive_kvar",
     "aggregators": "units/fleet_kw",
     "voltages": "grid/vm_pu",
     "loadings": "grid/loading",

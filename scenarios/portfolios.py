@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aggbench.formats.errors import InputError, Problems, suggest
+from aggbench.formats.readoptions import ReadOptions
 from aggbench.formats.tables import read_table
 from aggbench.scenarios.common import MAX_UNITS
 from aggbench.simulators.ders import fleet_name
@@ -60,9 +61,10 @@ def generate(flexibility_kw: Mapping[str, float], count: int, grid: GridModel, w
     return units
 
 
-def read_portfolio(path: Path, grid: GridModel | None) -> UnitTable:
-    """Read and check the user's units. Without a grid, their buses go unchecked."""
-    table = read_table(path, ("name", "aggregator", "bus", "kind", "rated_kw"), PARAMETERS, ("rated_kw", *PARAMETERS))
+def read_portfolio(path: Path, grid: GridModel | None, options: ReadOptions | None = None) -> UnitTable:
+    """Read and check the user's units. Without a grid, they need no buses."""
+    required = ("name", "aggregator", *(["bus"] if grid else []), "kind", "rated_kw")
+    table = read_table(path, required, (*PARAMETERS, *([] if grid else ["bus"])), ("rated_kw", *PARAMETERS), options)
     if not 0 < len(table) <= MAX_UNITS:
         raise InputError(path, f"has {len(table):,} units; give from 1 to {MAX_UNITS:,}, a row each")
     table["kind"] = table["kind"].str.casefold()
@@ -94,6 +96,8 @@ def _unit_problems(unit: Mapping[Any, Any], taken: set[str]) -> list[str]:
     for key, value in given.items():
         if not np.isfinite(value) or (key in POSITIVE and value <= 0) or (key.endswith("_s") and value < 0):
             found.append(f"{key} is {'empty' if np.isnan(value) else f'{value:g}'}; give a positive number")
+        elif key in ("cooling_kw", "inverter_kva") and value < 0:
+            found.append(f"{key} is {value:g}; give 0 or more")
         elif key in SHARES and not 0 <= value <= 1:
             found.append(f"{key} is {value:g}; give a share from 0 to 1")
     values = defaults | given

@@ -14,6 +14,9 @@ def _as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime | date) else value
 
 
+Start = Annotated[str | float | None, BeforeValidator(_as_text)]
+
+
 class GridSettings(Table):
     file: str | None = Field(None, examples=["grid.json"])
     """A pandapower grid, as JSON or Excel. By default, the CIGRE LV benchmark grid."""
@@ -34,7 +37,7 @@ class BaseloadSettings(Table):
     """A profile in place of the trend, scaled so that it starts at the level, and interpolated between rows."""
     column: str | int | None = Field(None, examples=["Load"])
     """The profile's column, by name or by number from 1."""
-    start: Annotated[str | float | None, BeforeValidator(_as_text)] = Field(None, examples=["2025-05-01 17:00"])
+    start: Start = Field(None, examples=["2025-05-01 17:00"])
     """The time of the profile's row at which the run starts. By default, its first row."""
 
 

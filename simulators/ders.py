@@ -20,7 +20,10 @@ def fleet_name(aggregator: str) -> str:
 
 
 class Ders(Part):
-    """Settings: `units` (a list per column, with `name` and `aggregator`), `telemetry_ms` and `weather`."""
+    """Settings: `units` (a list per column, with `name` and `aggregator`), `telemetry_ms` and `weather`.
+
+    The weather's `outdoor_c` and `sun` are numbers, or lists with an entry per step.
+    """
 
     model = "Ders"
     inputs = ("inbox",)
@@ -44,12 +47,17 @@ class Ders(Part):
         self.recorder.name_columns("units/fleet_kw", list(owners))
 
     def conditions(self, time_ms: int) -> Conditions:
-        return Conditions(time_ms / 1000, self.weather["outdoor_c"], self.weather["sun"])
+        outdoor_c, sun = self.weather["outdoor_c"], self.weather["sun"]
+        if isinstance(sun, list):
+            step = time_ms // self.timing.step_ms
+            outdoor_c, sun = outdoor_c[step], sun[step]
+        return Conditions(time_ms / 1000, outdoor_c, sun)
 
     def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
         if 0 < time_ms < self.timing.end_ms:
             for due_ms, sent_ms, _, _, message in sorted(only(inputs, "inbox", {"messages": ()})["messages"]):
                 self._take(due_ms, sent_ms, message)
+            self.steer(inputs)
             self.units.advance(self.conditions(time_ms))
         power_kw, neutral_kw = self.units.power_kw
         fleet_kw = np.bincount(self.owner_of, neutral_kw - power_kw)
@@ -61,15 +69,26 @@ class Ders(Part):
             self.out["outbox"]["passive"] = {fleet: ["setpoint"] for fleet in self.where}
         return self.timing.next_step(time_ms)
 
+    def steer(self, inputs: Mapping[str, Mapping[str, Any]]) -> None:
+        """Let a study's units act by themselves in the step that is about to be finished."""
+
+    def further_telemetry(self) -> dict[str, np.ndarray]:
+        """Return what a study's units report besides the usual, as new arrays over all units."""
+        return {}
+
     def _take(self, due_ms: int, sent_ms: int, message: Message) -> None:
         body, fleet = message.body, message.receiver
         if message.kind == "crash" and sent_ms < 0:  # a unit without its controller is neutral
             where = self.where.get(fleet, self.where_unit.get(fleet))
             self.units.seq[where] = -np.inf
+            self.units.choose_direction(where, 0, sent_ms)
             self.units.command(where, due_ms, np.nan, 0, sent_ms)
         elif message.kind == "setpoint":
             where = self.where[fleet] if message.units is None else self.positions[fleet][message.units]
             try:
+                if "cooling" in body:
+                    direction = np.where(np.isnan(body["power_kw"]), 0, np.where(body["cooling"], -1, 1))
+                    self.units.choose_direction(where, direction, body.get("seq", sent_ms))
                 self.units.command(where, body["due_ms"], body["power_kw"], body["lease_ms"], body.get("seq", sent_ms))
             except (KeyError, TypeError, ValueError) as error:
                 problem = f"{message.sender} sent a bad `setpoint` at {sent_ms / 1000:.3f} s ({error!r})"
@@ -82,7 +101,7 @@ class Ders(Part):
         # Copies, since a receiver must not be able to change what is recorded.
         power_kw, baseline_kw = self.units.power_kw.copy()
         min_kw, max_kw, state = self.units.min_kw[0].copy(), self.units.max_kw[0].copy(), state.copy()
-        messages = []
+        messages, extras = [], self.further_telemetry()
         for (owner, offset_ms), (fleet, where) in zip(self.offsets_ms.items(), self.where.items(), strict=True):
             body = {
                 "measured_ms": time_ms + offset_ms,
@@ -92,5 +111,7 @@ class Ders(Part):
                 "max_kw": max_kw[where],
                 "state": state[where],
             }
+            if extras:
+                body |= {key: values[where] for key, values in extras.items()}
             messages.append((time_ms, Message(owner, "telemetry", body, None, fleet)))
         return messages

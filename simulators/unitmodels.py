@@ -20,7 +20,7 @@ class Conditions:
 
 
 class UnitModel:
-    """`defaults` lists a kind's optional parameters. A default that is a tuple is so many hours at the rating."""
+    """`defaults` lists a kind's optional parameters. A default that is a tuple is so many times the rating."""
 
     defaults: ClassVar[dict[str, Any]] = {}
 
@@ -54,9 +54,9 @@ class Load(UnitModel):
 
 
 class Pv(UnitModel):
-    """Feeds in what the sun gives, and can only be curtailed."""
+    """Feeds in what the sun gives, and can only be curtailed. What is left of its inverter can give reactive power."""
 
-    defaults: ClassVar = {"response_s": 0.3}
+    defaults: ClassVar = {"response_s": 0.3, "inverter_kva": (1.0,)}
 
     def envelope(self, now: Conditions) -> Envelope:
         power_kw = self.rated_kw * -min(now.sun, 1.0)
@@ -94,7 +94,11 @@ class Battery(UnitModel):
 
 
 class Ev(Battery):
-    """Charges at once when neutral. It may wait, as long as it can still be full when it leaves."""
+    """Charges at once when neutral. It may wait, as long as it can still be full when it leaves.
+
+    The table's `trips` may list each EV's journeys as (leaves_s, returns_s, kwh), in order. Without them
+    it leaves for good at `departure_s`.
+    """
 
     defaults: ClassVar = {
         "response_s": 1.5,
@@ -105,16 +109,56 @@ class Ev(Battery):
         "departure_s": 12 * 3600.0,
     }
 
+    def __init__(self, table: Mapping[str, np.ndarray], step_s: float) -> None:
+        super().__init__(table, step_s)
+        size = len(self.rated_kw)
+        self.leaves_s, self.returns_s, self.trip_kwh = self.given["departure_s"].copy(), *np.full((2, size), np.inf)
+        self._trips = [iter(trips) for trips in table.get("trips", ())]
+        for unit in range(len(self._trips)):
+            self._next_trip(unit)
+        self._look_ahead()
+
     def envelope(self, now: Conditions) -> Envelope:
-        left_s = self.given["departure_s"] - now.time_s
-        most_kw = self._room_kw() * (left_s > 0)
+        if now.time_s < self._unhurried_until_s:
+            most_kw = self._room_kw()
+            return 0.0, most_kw, most_kw
+        left_s = np.maximum(self.leaves_s - now.time_s, 0.0)
         needed_kw_s = (self.given["max_soc"] - self.state) / self.charge_rate
-        later_kw_s = self.rated_kw * np.maximum(left_s - 5 * self.guard_s, 0.0)  # the last of a charge tapers
-        return _within((needed_kw_s - later_kw_s) / self.guard_s, most_kw), most_kw, most_kw
+        # The last of a charge tapers, but ever less as the departure nears, so that it never costs a full battery.
+        taper_s = np.minimum(np.maximum(left_s / 5, self.step_s), self.guard_s)
+        most_kw = _within(needed_kw_s / taper_s, self.rated_kw * np.minimum(left_s / self.step_s, 1.0))
+        later_kw_s = self.rated_kw * np.maximum(left_s - self.step_s - self.guard_s, 0.0)
+        return _within((needed_kw_s - later_kw_s) / self.step_s, most_kw), most_kw, most_kw
+
+    def advance(self, mean_kw: np.ndarray, now: Conditions) -> None:
+        super().advance(mean_kw, now)
+        while self._next_return_s <= now.time_s + self.step_s:
+            for unit in (self.returns_s <= now.time_s + self.step_s).nonzero()[0]:
+                used = self.trip_kwh[unit] / self.given["capacity_kwh"][unit]
+                self.state[:, unit] = np.maximum(self.state[:, unit] - used, 0.0)
+                self._next_trip(unit)
+            self._look_ahead()
+
+    def time_share(self, time_s: float) -> np.ndarray:
+        """Return the time that each EV needs to charge, over the time until it leaves; NaN while it is away."""
+        needed_s = np.maximum(self.given["max_soc"] - self.state[0], 0.0) / (self.charge_rate * self.rated_kw)
+        return needed_s / np.where(self.leaves_s > time_s, self.leaves_s - time_s, np.nan)
+
+    def _next_trip(self, unit: int) -> None:
+        self.leaves_s[unit], self.returns_s[unit], self.trip_kwh[unit] = next(self._trips[unit], (np.inf, np.inf, 0))
+
+    def _look_ahead(self) -> None:
+        longest_s = (self.given["max_soc"] - self.state.min(axis=0)) / (self.charge_rate * self.rated_kw)
+        self._unhurried_until_s = float((self.leaves_s - np.maximum(longest_s, 0.0) - 5 * self.guard_s).min())
+        self._next_return_s = float(self.returns_s.min())
 
 
 class Heating(UnitModel):
-    """A one-state building under a proportional thermostat. Its state is the indoor temperature."""
+    """A one-state building under a proportional thermostat. Its state is the indoor temperature.
+
+    With `cooling_kw` it can also cool, which draws power too. It chooses between the two by itself, unless
+    `asked` is 1 (heat) or -1 (cool).
+    """
 
     defaults: ClassVar = {
         "response_s": 1.0,
@@ -125,6 +169,7 @@ class Heating(UnitModel):
         "time_constant_s": 20 * 3600.0,
         "rise_c": 30.0,  # above the outdoor temperature, in the end, at full power
         "sun_rise_c": 4.0,  # and from a sun of 1 kW/m2
+        "cooling_kw": 0.0,
     }
     THERMOSTAT_BAND_C = 2.0
 
@@ -134,15 +179,27 @@ class Heating(UnitModel):
         self.kw_per_c = self.rated_kw / self.given["rise_c"]
         self.step_gain = -np.expm1(-step_s / self.given["time_constant_s"])
         self.guard_kw_per_c = self.kw_per_c / -np.expm1(-self.guard_s / self.given["time_constant_s"])
+        self.reversible = bool(self.given["cooling_kw"].any())
+        self.asked = np.zeros(self.state.shape)
+        self.direction = np.ones(self.state.shape)
 
     def envelope(self, now: Conditions) -> Envelope:
         hold_kw = (self.state - self._unheated_c(now)) * self.kw_per_c
-        least_kw = _within(hold_kw + (self.given["min_c"] - self.state) * self.guard_kw_per_c, self.rated_kw)
-        most_kw = _within(hold_kw + (self.given["max_c"] - self.state) * self.guard_kw_per_c, self.rated_kw)
+        least_kw = hold_kw + (self.given["min_c"] - self.state) * self.guard_kw_per_c
+        most_kw = hold_kw + (self.given["max_c"] - self.state) * self.guard_kw_per_c
         wanted_kw = hold_kw + (self.given["reference_c"] - self.state) * (self.rated_kw / self.THERMOSTAT_BAND_C)
-        return least_kw, most_kw, wanted_kw
+        if not self.reversible:
+            return _within(least_kw, self.rated_kw), _within(most_kw, self.rated_kw), wanted_kw
+        cools = np.where(self.asked == 0, wanted_kw < 0, self.asked < 0)
+        cools = (cools | (most_kw < 0)) & (least_kw <= 0)  # the owner's limits come first
+        self.direction = np.where(cools, -1.0, 1.0)
+        rated_kw = np.where(cools, self.given["cooling_kw"], self.rated_kw)
+        least_kw, most_kw = np.where(cools, -most_kw, least_kw), np.where(cools, -least_kw, most_kw)
+        return _within(least_kw, rated_kw), _within(most_kw, rated_kw), self.direction * wanted_kw
 
     def advance(self, mean_kw: np.ndarray, now: Conditions) -> None:
+        if self.reversible:
+            mean_kw = self.direction * mean_kw
         self.state += (self._unheated_c(now) + mean_kw / self.kw_per_c - self.state) * self.step_gain
 
     def _unheated_c(self, now: Conditions) -> np.ndarray:

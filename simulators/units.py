@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aggbench.simulators.unitmodels import KINDS, PARAMETERS, Conditions
+from aggbench.simulators.unitmodels import KINDS, PARAMETERS, Conditions, Heating, Pv
 
 
 def selector(positions: Sequence[int] | np.ndarray) -> Any:
@@ -19,12 +19,15 @@ class Units:
 
     Each unit follows its target with a first-order lag, from the millisecond at which a set-point arrives.
     Row 0 of `power_kw` is the units, and row 1 their twins that are never activated.
+    `power_kw` is the power at this instant, and `mean_kw` that over the step that has just ended.
     """
 
     def __init__(self, table: Mapping[str, Sequence[Any]], step_ms: int, start: Conditions) -> None:
         kinds = np.asarray(table["kind"])
         size = len(kinds)
         numbers = {name: np.array(table[name], dtype=float) for name in ("rated_kw", *PARAMETERS) if name in table}
+        if "trips" in table:
+            numbers["trips"] = np.fromiter(table["trips"], dtype=object, count=size)
         self.step_ms = step_ms
         self.models = []
         self.lag_ms = np.empty(size)
@@ -34,13 +37,18 @@ class Units:
                 model = kind({key: values[where] for key, values in numbers.items()}, step_ms / 1000)
                 self.models.append((where, model))
                 self.lag_ms[where] = np.maximum(model.given["response_s"] * 1000, 1e-6)
+        self._reversible = [(w, m) for w, m in self.models if isinstance(m, Heating) and m.reversible]
+        self.inverter_kva = np.zeros(size)
+        for where, model in self.models:
+            if isinstance(model, Pv):
+                self.inverter_kva[where] = model.given["inverter_kva"]
         self._decay = np.exp(-step_ms / self.lag_ms)
         self.setpoint_kw = np.full(size, np.nan)
         self.expiry_ms, self.seq = np.full((2, size), -np.inf)
         self.min_kw, self.max_kw, self.neutral_kw = np.zeros((3, 2, size))
         self.now_ms = 0
         self._plan(start)
-        self.power_kw = self.target_kw.copy()
+        self.power_kw = self.mean_kw = self.target_kw.copy()
         self._coast()
 
     @property
@@ -50,6 +58,21 @@ class Units:
         for where, model in self.models:
             state[where] = model.state[0]
         return state
+
+    @property
+    def reactive_limit_kvar(self) -> np.ndarray:
+        """The reactive power that each inverter has room for, either way."""
+        return np.sqrt(np.maximum(self.inverter_kva**2 - self.power_kw[0] ** 2, 0.0))
+
+    def choose_direction(self, where: Any, direction: Any, seq: float) -> None:
+        """Before a set-point, ask buildings to heat (1), to cool (-1) or to choose (0), for the whole of this step."""
+        for own, model in self._reversible:
+            asked = np.zeros(len(self.seq))
+            asked[own] = model.asked[0]
+            asked[where] = np.where(self.seq[where] <= seq, direction, asked[where])
+            if (asked[own] != model.asked[0]).any():
+                model.asked[0] = asked[own]
+                self.min_kw[:, own], self.max_kw[:, own], self.neutral_kw[:, own] = model.envelope(self._conditions)
 
     def command(self, where: Any, arrival_ms: Any, power_kw: Any, lease_ms: float, seq: float) -> None:
         """Take a set-point that arrived during this step. NaN is neutral; an older `seq` changes nothing."""
@@ -72,7 +95,7 @@ class Units:
 
     def advance(self, now: Conditions) -> None:
         """Finish the step."""
-        mean_kw = self._mean_target_kw - (self._next_kw - self.power_kw) * (self.lag_ms / self.step_ms)
+        mean_kw = self.mean_kw = self._mean_target_kw - (self._next_kw - self.power_kw) * (self.lag_ms / self.step_ms)
         for where, model in self.models:
             model.advance(mean_kw[:, where], self._conditions)
         self.power_kw = self._next_kw
@@ -82,6 +105,8 @@ class Units:
 
     def _plan(self, now: Conditions) -> None:
         self._conditions = now
+        for where, building in self._reversible:
+            building.asked[0] *= self.expiry_ms[where] > self.now_ms
         for where, model in self.models:
             self.min_kw[:, where], self.max_kw[:, where], self.neutral_kw[:, where] = model.envelope(now)
         target_kw = self.neutral_kw.copy()
