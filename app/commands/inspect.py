@@ -5,9 +5,13 @@ from typing import Annotated, Any
 
 import typer
 
+from aggbench.commands import reading
 from aggbench.commands.options import Json
-from aggbench.commands.terminal import print_json, print_table
+from aggbench.commands.terminal import print_json, print_table, warn
+from aggbench.formats.errors import InputError, Problems
 from aggbench.formats.files import check_file
+
+MAX_SHOWN, SIDE_BY_SIDE = 24, 3
 
 
 def register(app: typer.Typer) -> None:
@@ -15,8 +19,21 @@ def register(app: typer.Typer) -> None:
 
 
 def inspect(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A time series, a pandapower grid or a run file.")],
-    column: Annotated[str | None, typer.Option(help="A series' column, by name or by number from 1.")] = None,
+    column: Annotated[
+        str | None, typer.Option(help="A series' column, by name or by number from 1. By default, each.")
+    ] = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    zone: reading.Zone = None,
+    sheet: reading.SheetName = None,
+    time_column: reading.TimeColumn = None,
+    header_line: reading.HeaderLine = None,
+    delimiter: reading.Delimiter = None,
+    encoding: reading.Encoding = None,
+    missing: reading.Missing = None,
+    repeated: reading.Repeated = None,
     as_json: Json = False,
 ) -> None:
     """Show how a time series, a grid or a run file is read."""
@@ -24,13 +41,17 @@ def inspect(
     from aggbench.formats.runfile import is_hdf5
 
     check_file(file, limit_mb=1e6)
-    found = (
-        _run(file) if is_hdf5(file) or file.suffix == ".h5" else _grid(file) if is_grid(file) else _series(file, column)
-    )
-    if as_json:
-        print_json(found)
+    if is_hdf5(file) or file.suffix == ".h5":
+        found = [_run(file)]
     else:
-        print_table(["", ""], found.items(), left=2)
+        found = [_grid(file)] if is_grid(file) else _series(file, column, context)
+    if as_json:
+        for one in found:
+            print_json(one)
+        return
+    for start in range(0, len(found), SIDE_BY_SIDE):
+        group = found[start : start + SIDE_BY_SIDE]
+        print_table([""] * (len(group) + 1), [[key, *(one[key] for one in group)] for key in group[0]], left=9)
 
 
 def _run(file: Path) -> dict[str, Any]:
@@ -64,7 +85,24 @@ def _grid(file: Path) -> dict[str, Any]:
     }
 
 
-def _series(file: Path, column: str | None) -> dict[str, Any]:
-    from aggbench.formats.series import read_series
+def _series(file: Path, column: str | None, context: typer.Context) -> list[dict[str, Any]]:
+    from aggbench.formats.series import SeriesFile
 
-    return read_series(file, column).summary()
+    data = SeriesFile(file, reading.read_options(context), [column] if column else [])
+    columns: list[Any] = [column] if column or len(data.columns) < 2 else [*data.columns[:MAX_SHOWN]]
+    if not column and len(data.columns) > MAX_SHOWN:
+        warn(f"{file}: these are the first {MAX_SHOWN} of {len(data.columns)} columns; name another with --column")
+    found, problems, doubts = [], Problems(file), dict[str, None]()
+    for one in columns:
+        try:
+            series = data.series(one)
+        except InputError as error:
+            problems.found += error.problems
+            continue
+        found.append(series.summary())
+        doubts |= dict.fromkeys(series.doubts)
+    if not found:
+        problems.raise_any()
+    for doubt in (*doubts, *dict.fromkeys(problems.found)):
+        warn(f"{file}: {doubt}")
+    return found
