@@ -20,6 +20,20 @@ def member(side: Collection[str] | None, name: str, fleets: Fleets) -> Match:
     return np.array([unit in side for unit in fleets[name]]) if name in fleets else False
 
 
+def holder(target: str, roles: Mapping[str, Sequence[Any]], taken: Collection[str]) -> str | None:
+    """Return the node that a target such as `aggregator-1/lc` means: of those with the fewest offices, the highest id.
+
+    `roles` gives each node's aggregator, id and roles.
+    """
+    aggregator, _, role = target.rpartition("/")
+    holders = [
+        (-len(held.split()), number, node)
+        for node, (owner, number, held) in roles.items()
+        if owner == aggregator and role in held.split() and node not in taken
+    ]
+    return max(holders)[2] if holders else None
+
+
 @dataclass
 class Fault:
     """One scheduled fault between `targets` and `peers`."""

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from typing import Any
+from typing import Any, ClassVar
 
 from aggbench.controllers import Context, Event, Message
 from aggbench.formats.errors import RunError
@@ -25,6 +25,7 @@ class Seat:
     context: Context
     offset_ms: int
     passive: frozenset[str]
+    author: Any  # the class that a failure is reported of: its own, or a guest's that it runs
     controller: Any = None  # None while it is down
     wake_ms: int = NEVER
 
@@ -41,6 +42,7 @@ class Host:
                 Context(name, member["settings"], stream_key(seed, "controller", name)),
                 clock_offset_ms(seed, name, clock_error_ms),
                 frozenset(getattr(kinds[member["controller"]], "passive", ())),
+                member.get("guest") or kinds[member["controller"]],
             )
             for name, member in members.items()
         }
@@ -95,7 +97,7 @@ class Host:
             wake_ms = seat.controller.wake_ms
             wake_ms = NEVER if wake_ms is None or wake_ms > NEVER else max(time_ms, int(wake_ms) - seat.offset_ms)
         except (Exception, SystemExit) as error:  # the user's code may raise anything
-            file = getattr(sys.modules.get(seat.kind.__module__), "__file__", None)
+            file = getattr(sys.modules.get(seat.author.__module__), "__file__", None)
             raise _failure(seat, entry, describe_failure(error, file)) from error
         if sent_ms == TIMER and wake_ms == time_ms:
             raise _failure(seat, entry, "on_timer must set wake_ms to a later time, or to None")
@@ -126,8 +128,8 @@ def _failure(seat: Seat, entry: Any, reason: str) -> RunError:
     when = "on its timer" if sent_ms == TIMER else "on starting"
     if NOTICE < sent_ms < TIMER:
         when = f"on `{message.kind}` from {message.sender}"
-    whose = "aggbench's" if seat.kind.__module__.startswith("aggbench.") else "your"
-    who = f"{whose} {seat.kind.__name__}, running as {seat.context.name},"
+    whose = "aggbench's" if seat.author.__module__.startswith("aggbench.") else "your"
+    who = f"{whose} {seat.author.__name__}, running as {seat.context.name},"
     return RunError(f"{who} failed at {time_ms / 1000:.3f} s of simulated time, {when}: {reason}")
 
 
@@ -135,8 +137,8 @@ class Controllers(Part):
     """Hosts any controllers in mosaik. The dispatch unit and the aggregators each get one of these."""
 
     model = "Controllers"
-    inputs = ("inbox",)
-    posts = ("outbox",)
+    inputs: ClassVar[tuple[str, ...]] = ("inbox",)
+    posts: ClassVar[tuple[str, ...]] = ("outbox",)
 
     def setup(self, settings: Mapping[str, Any]) -> None:
         self.host = Host(self.seed, settings["members"], settings.get("clock_error_ms", 0), self.recorder)

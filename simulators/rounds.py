@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aggbench.controllers import Message
-from aggbench.simulators.faults import Fault
+from aggbench.simulators.faults import Fault, holder
 from aggbench.simulators.mailbox import NEVER, Delivery, Mailbox
 from aggbench.simulators.network import Network
 from aggbench.simulators.part import Recorder, Timing
@@ -42,6 +42,7 @@ class Rounds:
         self.window_ms = 1 if self.lockstep else self.network.least_latency_ms
         self._passive: dict[str, Sequence[str]] = {}
         self._crashes: Counter[str] = Counter()
+        self._roles: dict[str, Sequence[Any]] = {}
         self._notices: dict[str, list[Delivery]] = {name: [] for name in ports}
         faults = [Fault(**fault) for fault in settings.get("faults", ())]
         changes = [(f.at_ms, False, n, f) for n, f in enumerate(faults)]
@@ -89,6 +90,8 @@ class Rounds:
         for name, outbox in outboxes.items():
             wake_ms = outbox.get("wake_ms")
             self.mailboxes[name].wake_ms = NEVER if wake_ms is None else wake_ms
+            if "roles" in outbox:
+                self._roles.update(outbox["roles"])
             if outbox.get("passive") and not self.lockstep:
                 self._passive.update(outbox["passive"])
                 news["passive"] = dict(self._passive)
@@ -104,6 +107,8 @@ class Rounds:
         if ends:
             self.network.end(fault)
         else:
+            fault.targets = self._resolved(time_ms, fault, fault.targets)
+            fault.peers = fault.peers and self._resolved(time_ms, fault, fault.peers)
             self.network.start(fault)
         told = []
         for target in fault.targets:
@@ -116,3 +121,13 @@ class Rounds:
                     notices.append((time_ms, -1, target, len(notices), notice))
                     told.append(self.port_of[target])
         return told
+
+    def _resolved(self, time_ms: int, fault: Fault, names: Sequence[str]) -> list[str]:
+        """Put in the place of each role a node that holds it now."""
+        found = [name for name in names if name in self.port_of]
+        for role in (name for name in names if name not in self.port_of):
+            if node := holder(role, self._roles, {*found, *+self._crashes}):
+                found.append(node)
+            else:
+                self.recorder.event(time_ms, "ict", "fault_missed", role, fault.name)
+        return found
