@@ -1,0 +1,67 @@
+"""Ctrl-C, kills and a full disk."""
+
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import aggbench
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
+LONG = {"duration_s": 20_000, "baseload.trend": 0.1}
+
+
+def start(folder, **options):
+    sets = [f"--set={key}={value}" for key, value in LONG.items()]
+    command = [sys.executable, "-m", "aggbench", "run", "tc17-ts2", *sets, "--out", str(folder)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def wait_for_size(process, file, size):
+    while not (file.exists() and file.stat().st_size > size):
+        assert process.poll() is None, process.communicate()[1]
+        time.sleep(0.002)
+
+
+@pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_stopped_run_opens_and_is_marked_incomplete(cli, tmp_path, how):
+    file = tmp_path / "out" / "tc17-ts2.h5"
+    with start(file.parent) as process:
+        wait_for_size(process, file, 400_000)
+        process.send_signal(getattr(signal, how))
+        said = process.communicate()[1]
+    assert how == "SIGKILL" or (process.returncode == 130 and "aggbench report" in said and "Traceback" not in said)
+    [found] = cli("report", file, "--json").json
+    assert found["complete"] is False and 60 <= found["simulated_s"] < 20_000
+    assert "Incomplete: it holds the first" in (tmp_path / found["report"]).read_text(encoding="utf-8")
+
+
+def test_a_full_disk_gives_a_message(tmp_path):
+    import resource
+
+    with start(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))) as process:
+        said = process.communicate()[1]
+    assert process.returncode == 3 and "tc17-ts2.h5: cannot be written" in said and len(said.splitlines()) <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(50))
+def test_a_run_killed_at_any_moment_holds_a_true_start_or_is_refused(simulate, tmp_path, seed):
+    draw, file = random.Random(seed), tmp_path / "tc17-ts2.h5"
+    with start(tmp_path) as process:
+        wait_for_size(process, file, draw.choice([0, draw.randrange(600_000)]))  # a growing file is being written
+        time.sleep(draw.choice([0, draw.uniform(0, 0.3)]))
+        process.kill()
+    try:
+        run = aggbench.open_run(file)
+    except aggbench.InputError as refusal:
+        assert "run the scenario again" in str(refusal) or "not a run file" in str(refusal)
+        assert file.stat().st_size < 100_000, "a run that had been flushed was lost"
+        return
+    assert not run.complete and run.report(tmp_path).is_file() and run.export(tmp_path)
+    if run.simulated_s:
+        assert run.service.equals(simulate("tc17-ts2", LONG).service.head(len(run.service)))
+        assert len(run.service) == run.simulated_s
