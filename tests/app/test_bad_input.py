@@ -98,7 +98,13 @@ def test_what_is_not_a_run_file_of_ours_is_refused(cli, simulate):
     with h5py.File("newer.h5", "r+") as file:
         file.attrs["format_version"] = 2
     h5py.File("other.h5", "w").close()
-    for name, said in {"gone": "no such", "text": "not a run", "half": "damaged", "newer": "format 2", "other": "not an"}.items():
+    for name, said in {
+        "gone": "no such",
+        "text": "not a run",
+        "half": "damaged",
+        "newer": "format 2",
+        "other": "not an",
+    }.items():
         assert said in refusal(cli, "report", f"{name}.h5")
 
 

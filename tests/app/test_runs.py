@@ -64,7 +64,9 @@ def test_a_new_copy_is_its_scenario_with_or_without_its_comments(cli, item):
     original = read_scenario(item.name)
     model = original.module.Settings
     assert model.model_validate(read_scenario("mine.toml").data) == model.model_validate(original.data)
-    lines = [line.removeprefix("# ") if " = " in line else line for line in Path("mine.toml").read_text().splitlines()[2:]]
+    lines = [
+        line.removeprefix("# ") if " = " in line else line for line in Path("mine.toml").read_text().splitlines()[2:]
+    ]
     assert tomllib.loads("\n".join(line for line in lines if not line.endswith("...")))["base"] == item.name
     assert cli("new", item.name, "mine.toml").status == 2
 
@@ -93,7 +95,9 @@ def test_it_runs_inside_a_running_event_loop(simulate, tmp_path):
 
 def test_users_names_stay_text(cli, browser):
     names = ["<script>alert(1)</script>", "=SUM(A1)", "../x", "a/b", "Wärme pumpe"]
-    rows = "".join(f"{name},{owner},Bus R11,load,20\n" for name, owner in zip(names, ["</script><b>", "@x"] * 3, strict=False))
+    rows = "".join(
+        f"{name},{owner},Bus R11,load,20\n" for name, owner in zip(names, ["</script><b>", "@x"] * 3, strict=False)
+    )
     Path("sub").mkdir()
     Path("sub/units.csv").write_text("name,aggregator,bus,kind,rated_kw\n" + rows, encoding="utf-8")
     Path("sub/my study.toml").write_text('base = "tc17-ts2"\nportfolio.file = "units.csv"\nfaults.main.target = "@x"\n')

@@ -134,7 +134,9 @@ def test_played_back_requests_on_ones_own_portfolio_give_the_deviation_worked_ou
     assert ts2.units.iloc[-1].to_dict() == pytest.approx({"time_s": 239, "mill": 30, "pump": 40})
 
 
-@pytest.mark.parametrize("name", ["multivoltage_pp1.6.1", "erigrid2_pp2.5.0", "mv_oberrhein_pp3.0.0", "sample_4bus_pp3.3.2"])
+@pytest.mark.parametrize(
+    "name", ["multivoltage_pp1.6.1", "erigrid2_pp2.5.0", "mv_oberrhein_pp3.0.0", "sample_4bus_pp3.3.2"]
+)
 def test_tc17_runs_on_other_peoples_grids(simulate, data, name):
     run = simulate("tc17-ts2", QUICK | {"grid.file": data / "grids" / f"{name}.json"})
     assert run.metrics["comparable"] and run.metrics["failed_power_flows"] == 0

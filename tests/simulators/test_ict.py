@@ -52,7 +52,9 @@ def test_latency_jitter_and_loss_are_as_set_for_each_link(simulate):
 def test_a_cut_stops_only_its_own_link_and_direction(simulate, kind, up, down):
     log = simulate("tc17-ts1", SHORT | {"faults.main.kind": kind}).messages
     log = log[(log.sent_s >= 50) & (log.fate != "in-flight")]
-    share = {ends: (group.fate == "delivered").mean() for ends, group in log.groupby(["sender", "receiver"], observed=True)}
+    share = {
+        ends: (group.fate == "delivered").mean() for ends, group in log.groupby(["sender", "receiver"], observed=True)
+    }
     assert (share.pop(("aggregator-1", "dispatch")), share.pop(("dispatch", "aggregator-1"))) == (up, down)
     assert set(share.values()) == {1}
 
