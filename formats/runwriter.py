@@ -1,7 +1,10 @@
 """Writing the HDF5 run file. Its layout is described in docs/run-file.md."""
 
+import errno
 import json
+import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +30,7 @@ FATES = ("delivered", "lost", "cut", "crashed", "in-flight")
 EVENT = np.dtype([("time_ms", "<i8"), *((name, "<i4") for name in ("source", "event", "subject", "detail"))])
 UNITS = {"kw": "kW", "kvar": "kvar", "kwh": "kWh", "pu": "pu", "ms": "ms", "s": "s", "hz": "Hz", "c": "degC"}
 LOG_CHUNK_ROWS = 4096
+RESERVE_BYTES = 2_000_000
 
 
 class RunWriter:
@@ -36,6 +40,7 @@ class RunWriter:
         # Without a chunk cache memory does not grow with the run, and without a lock
         # a viewer can open a run that is still going.
         self.file = h5py.File(path, "w", rdcc_nbytes=0, locking=False)
+        self._folder, self._size = path.absolute().parent, 0
         self._chunk_rows = chunk_rows
         self._datasets: dict[str, h5py.Dataset] = {}
         self._words: dict[str, int] = {}
@@ -75,15 +80,24 @@ class RunWriter:
         self._append("events/log", np.array(rows, dtype=EVENT), 256)
 
     def commit(self, **attributes: Any) -> None:
-        """Flush the data, and only then say how far the run has come."""
+        """Flush the data, and only then say how far the run has come.
+
+        HDF5 can spoil a file when a write fails, so a run stops while there is still room for its last rows.
+        """
         self.file.flush()
         for key, value in attributes.items():
             self.file.attrs.modify(key, value)
         self.file.flush()
+        size = self.file.id.get_filesize()
+        grown, self._size = size - self._size, size
+        ending = "complete" in attributes
+        if not ending and shutil.disk_usage(self._folder).free < RESERVE_BYTES + 3 * grown:
+            raise OSError(errno.ENOSPC, "the disk is nearly full")
 
     def close(self) -> None:
         self._datasets.clear()
-        self.file.close()
+        with suppress(OSError, RuntimeError):  # all is flushed, or the failure to flush has been raised
+            self.file.close()
 
     def _append(self, name: str, rows: np.ndarray, chunk_rows: int) -> h5py.Dataset:
         if name not in self._datasets:

@@ -34,7 +34,7 @@ def validate(model: type[T], data: Mapping[str, Any], problems: Problems) -> T:
             return model.model_validate(remaining)
         except ValidationError as error:
             progress = False
-            for item in reversed(error.errors()):
+            for item in reversed(_one_per_union(error.errors())):
                 place = _place(remaining, item["loc"], item["type"] == "missing")
                 if any(place[: len(gone)] == gone for gone in dropped):
                     continue
@@ -65,6 +65,24 @@ def _inner_model(annotation: Any) -> type[BaseModel] | None:
     if get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(_inner_model, get_args(annotation))), None)
+
+
+def _one_per_union(items: Sequence[Any]) -> list[dict[str, Any]]:
+    """Join the complaints of a union's members about a value's type: "a valid string or list"."""
+    joined: list[dict[str, Any]] = []
+    for item in items:
+        last = joined[-1] if joined else None
+        typed = last and last["type"].endswith("_type") and item["type"].endswith("_type")
+        if last and typed and last["loc"][:-1] == item["loc"][:-1] and _is_member(item) and _is_member(last):
+            last["msg"] += " or " + item["msg"].rpartition(" ")[2]
+        else:
+            joined.append(dict(item))
+    return joined
+
+
+def _is_member(item: Mapping[str, Any]) -> bool:
+    name = str(item["loc"][-1]) if item["loc"] else ""
+    return name.partition("[")[0].removeprefix("constrained-") in ("str", "int", "float", "bool", "list")
 
 
 def _place(data: Any, location: Sequence[str | int], missing: bool) -> tuple[str | int, ...]:

@@ -1,6 +1,7 @@
 """Running a checked scenario into a run file, and keeping the run so far if it stops early."""
 
 import asyncio
+import os
 import platform
 import signal
 import threading
@@ -66,7 +67,10 @@ def _run(scenario: Scenario, file: Path, progress: Progress | None, stop: thread
         error.file = file
         raise
     except OSError as error:
-        raise RunError(f"{file}: cannot be written ({error.strerror or error}); free space, or use --out") from error
+        reason = os.strerror(error.errno) if error.errno else error
+        failure = RunError(f"{file}: cannot be written ({reason}); free space, or use --out")
+        failure.file = file if file.is_file() else None
+        raise failure from error
     finally:
         with suppress(OSError, RuntimeError):
             bench.world.shutdown()

@@ -85,6 +85,7 @@ class PowerFlow:
         self.fast = model.matrices and FixedPoint(model.matrices, model.supplied, self._buses[self._bus_of_unit])
         self._unverified = verify
         self._net: Net = None
+        self._rows: Sequence[int] = []
 
     def solve(
         self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None = None, detail: bool = True
@@ -109,10 +110,12 @@ class PowerFlow:
 
             self._net = self.model.working_copy()
             if len(self._buses):
-                pandapower.create_loads(self._net, self._net.bus.index[self._buses], p_mw=0.0)
+                # Not as loads: pandapower averages the voltage dependence over the loads of a bus.
+                self._rows = pandapower.create_sgens(self._net, self._net.bus.index[self._buses], p_mw=0.0)
             self._net.load["scaling"] = 1.0
         units_kva = np.zeros(len(self._buses), dtype=complex)
         np.add.at(units_kva, self._bus_of_unit, unit_kw if unit_kvar is None else unit_kw + 1j * unit_kvar)
-        mva = np.concatenate([base_kw * self.model.load_shape, units_kva]) / 1000
+        self._net.sgen.loc[self._rows, ["p_mw", "q_mvar"]] = np.c_[units_kva.real, units_kva.imag] / -1000
+        mva = base_kw * self.model.load_shape / 1000
         self._net.load["p_mw"], self._net.load["q_mvar"] = mva.real, mva.imag
         return run_pandapower(self._net)

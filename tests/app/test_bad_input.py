@@ -42,7 +42,7 @@ def test_every_problem_is_reported_at_once(cli):
     ("setting", "said"),
     [
         ("faults.main.target=agregator-1", "did you mean aggregator-1?"),
-        ("faults.main.target=7", "faults.main.target: should be a valid string"),
+        ("faults.main.target=7", "faults.main.target: should be a valid string or list, not 7"),
         ("faults.main.kind=snip", "'cut-up'"),
         ("faults.main.duration_s=nan", "faults.main.duration_s"),
         ("period_s=5", "did you mean dso.period_s?"),

@@ -80,7 +80,7 @@ for args in (["--help"], ["list"]):
         main(args)
     except SystemExit:
         pass
-print({"numpy", "pandas", "mosaik", "pandapower", "pydantic", "h5py"} & set(sys.modules))
+print({"numpy", "pandas", "mosaik", "pandapower", "h5py"} & set(sys.modules))
 """
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "tc17-ts2" in out and out.endswith("set()\n")

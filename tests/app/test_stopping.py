@@ -1,10 +1,13 @@
 """Ctrl-C, kills and a full disk."""
 
+import math
 import random
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -45,6 +48,15 @@ def test_a_full_disk_gives_a_message(tmp_path):
     with start(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))) as process:
         said = process.communicate()[1]
     assert process.returncode == 3 and "tc17-ts2.h5: cannot be written" in said and len(said.splitlines()) <= 2
+
+
+def test_a_run_stops_before_the_disk_is_full_and_keeps_what_it_has(cli, tmp_path, monkeypatch):
+    file = tmp_path / "tc17-ts2.h5"
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=2_700_000 - file.stat().st_size))
+    outcome = cli("run", "tc17-ts2", "--out", tmp_path)
+    assert outcome.status == 3 and "No space left" in outcome.err and "The run so far" in outcome.err
+    run = aggbench.open_run(file)
+    assert not run.complete and 60 <= len(run.service) == math.ceil(run.simulated_s) < 900
 
 
 @pytest.mark.slow

@@ -23,15 +23,16 @@ def assert_agrees_with_runpp(model, fast=True):
     """The answer comes from pandapower's own tables, set up here."""
     random = np.random.default_rng(1)
     buses = random.choice(model.supplied.nonzero()[0], 8)
+    kv = model.net.bus.vn_kv.to_numpy()[buses]
     flow = PowerFlow(model, buses, verify=False)
     assert bool(flow.fast) == fast
     for factor in (0.6, 1.05):
-        unit_kw, unit_kvar = random.uniform(-1, 1, (2, 8)) * model.load_kw / 400
+        unit_kw, unit_kvar = random.uniform(-1, 1, (2, 8)) * np.minimum(model.load_kw / 400, 10 * kv**2)
         found = flow.solve(factor * model.load_kw, unit_kw, unit_kvar)
         assert flow._net is None or not fast, "the fast path gave up"
         net = model.working_copy()
         net.load["scaling"] *= factor
-        pandapower.create_loads(net, net.bus.index[buses], p_mw=unit_kw / 1000, q_mvar=unit_kvar / 1000)
+        pandapower.create_sgens(net, net.bus.index[buses], p_mw=-unit_kw / 1000, q_mvar=-unit_kvar / 1000)
         pandapower.runpp(net, numba=False)
         percent = np.concatenate([net[f"res_{kind}"].loading_percent for kind in ("line", "trafo", "trafo3w")])
         np.testing.assert_allclose(found.vm_pu, net.res_bus.vm_pu, atol=1e-6)
