@@ -1,23 +1,52 @@
-"""Spares mosaik's scheduler work that changes nothing."""
+"""Spares mosaik's scheduler work that changes nothing. The order of steps stays mosaik's own.
 
+This leans on mosaik's insides, which is why pyproject.toml bounds its version closely.
+"""
+
+import asyncio
 from typing import Any
 
+from mosaik import scheduler
 from mosaik.progress import Progress
+
+_advance_progress = scheduler.advance_progress
 
 
 class _Progress(Progress):
-    """After each step of any simulator, mosaik sets every simulator's progress and rechecks all who wait on it.
+    """How far one simulator has come, and who waits for it."""
 
-    Where the time is the very one that it holds, nobody can have been waiting for that. Those checks
-    are a fifth of the time of a TC17 run.
-    """
+    def __init__(self, initial: Any) -> None:
+        super().__init__(initial)
+        self._inputs: list[tuple[int, asyncio.Future[None]]] = []
 
     def set(self, time: Any) -> None:
-        if time is not self.time:
-            super().set(time)
+        super().set(time)
+        now = time.time
+        for passed, future in self._inputs:
+            if now > passed and not future.done():
+                future.set_result(None)
+        self._inputs = [waiting for waiting in self._inputs if now <= waiting[0]]
+
+    def has_passed(self, target: Any, shift: Any = None) -> Any:
+        """Return a future, where mosaik would start a task for each input of each step."""
+        if shift is None or len(target.tiers) > 1:
+            return super().has_passed(target, shift)
+        future, passed = asyncio.get_running_loop().create_future(), target.time - shift.tiers[0]
+        if self.time.time > passed:
+            future.set_result(None)
+        else:
+            self._inputs.append((passed, future))
+        return future
+
+
+def _advance_unless_idle(sim: Any, world: Any) -> None:
+    """After any step mosaik works out every simulator's progress. One that stands at its next step cannot move."""
+    if not (type(sim.progress) is _Progress and sim.next_steps and sim.next_steps[0] is sim.progress.time):
+        _advance_progress(sim, world)
 
 
 def skip_idle_checks(world: Any) -> None:
-    """Call this on a wired AsyncWorld, just before it runs. It touches that world alone."""
+    """Call this on a wired AsyncWorld, just before it runs. Other worlds run as they did."""
+    scheduler.advance_progress = _advance_unless_idle
     for runner in world.compile(use_cache=True).values():
         runner.progress = _Progress(runner.progress.time)
