@@ -85,6 +85,7 @@ class PowerFlow:
         self.fast = model.matrices and FixedPoint(model.matrices, model.supplied, self._buses[self._bus_of_unit])
         self._unverified = verify
         self._net: Net = None
+        self._collapse_kw = (math.inf, math.inf)
         self._rows: Sequence[int] = []
 
     def solve(
@@ -95,13 +96,24 @@ class PowerFlow:
             return None
         flow = self.fast.solve(base_kw, unit_kw, unit_kvar, detail or self._unverified) if self.fast else None
         if flow is None:
-            return self.runpp(base_kw, unit_kw, unit_kvar)
+            return self._second_try(base_kw, unit_kw, unit_kvar)
         if self._unverified and (reference := self.runpp(base_kw, unit_kw, unit_kvar)):
             self._unverified = False
             same_import = np.isclose(flow.import_kw, reference.import_kw, rtol=1e-5, atol=1e-2)
             if not same_import or np.nanmax(abs(flow.vm_pu - reference.vm_pu)) > AGREEMENT_PU:
                 self.fast = None
                 return reference
+        return flow
+
+    def _second_try(self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None) -> Flow | None:
+        """Ask `runpp`, unless it too has failed under less load: a grid that has collapsed bears no more."""
+        total_kw = base_kw + unit_kw.sum()
+        if base_kw >= self._collapse_kw[0] and total_kw >= self._collapse_kw[1]:
+            return None
+        flow = self.runpp(base_kw, unit_kw, unit_kvar)
+        passive = self.fast and not len(self.fast.regulated)
+        if flow is None and passive and base_kw > self.model.load_kw > 0:
+            self._collapse_kw = (base_kw, total_kw)
         return flow
 
     def runpp(self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None = None) -> Flow | None:

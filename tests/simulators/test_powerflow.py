@@ -100,6 +100,14 @@ def test_a_diverged_step_is_missing_and_spoils_no_later_one():
     assert flow.solve(model.load_kw, np.zeros(0)).import_kw == pytest.approx(714.93, abs=0.01)
 
 
+def test_steps_are_missing_at_the_same_loads_as_with_runpp_alone():
+    model = grid_model(None)
+    flow, reference, none = PowerFlow(model, []), PowerFlow(model, []), np.zeros(0)
+    loads_kw = np.random.default_rng(3).uniform(2, 4.5, 25) * model.load_kw
+    missing = [flow.solve(kw, none) is None for kw in loads_kw]
+    assert missing == [reference.runpp(kw, none) is None for kw in loads_kw] and 5 < sum(missing) < 20
+
+
 def test_a_grid_saved_by_a_newer_pandapower_is_refused_with_the_cure(tmp_path):
     net = create_cigre_network_lv()
     net.version = net.format_version = "99.0.0"
