@@ -20,9 +20,9 @@ INTRODUCTION = """\
 This page is generated from the settings by `make reference`.
 
 A scenario file names what it starts from, such as `base = "tc17-ts2"` or another file, and gives only what differs.
-`--set KEY=VALUE` overrides any key; the value is read as TOML, or else as a string. Paths in a file are relative to that
-file, and those on the command line to the working folder. `NAME` stands for a name that you choose. Shares run from 0
-to 1. Unknown keys are refused. A scenario can name code to run and devices to drive, so read one before you run it.
+`--set KEY=VALUE` overrides any key; the value is read as TOML, or else as a string. Paths in a file are relative to
+that file, and those on the command line to the working folder. `NAME` stands for a name that you choose. Shares run
+from 0 to 1. Unknown keys are refused. A scenario can name code to run and devices to drive: read one before you run it.
 """
 
 
