@@ -14,7 +14,7 @@ import pandas as pd
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_file
-from aggbench.formats.runwriter import EVENT, FORMAT, FORMAT_VERSION, MESSAGE
+from aggbench.formats.runwriter import EVENT, FORMAT, FORMAT_VERSION, LAG, MESSAGE
 
 BLOCK_BYTES = 2_000_000
 # What h5py raises on a damaged file.
@@ -107,6 +107,15 @@ class RunFile:
         log = log[np.all([log[name] < len(words) for name in fields], axis=0)]
         table = pd.DataFrame({"time_s": log["time_ms"] / 1000, **{name: words[log[name]] for name in fields}})
         return table.sort_values("time_s", kind="stable", ignore_index=True)
+
+    @cached_property
+    def lags(self) -> tuple[np.ndarray, np.ndarray]:
+        """In a real-time run, each step's time in seconds, and how many milliseconds late it was on the wall clock."""
+        with self._open() as file:
+            paced = "realtime/lag" in file
+        rows = np.concatenate([np.empty(0, LAG), *(self._blocks("realtime/lag") if paced else ())])
+        rows = rows[rows["time_ms"] > 0]  # a killed run's unwritten rows
+        return rows["time_ms"] / 1000, rows["lag_ms"].astype(float)
 
     @cached_property
     def fingerprint(self) -> str:

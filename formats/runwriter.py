@@ -28,6 +28,7 @@ MESSAGE = np.dtype(
 )
 FATES = ("delivered", "lost", "cut", "crashed", "in-flight")
 EVENT = np.dtype([("time_ms", "<i8"), *((name, "<i4") for name in ("source", "event", "subject", "detail"))])
+LAG = np.dtype([("time_ms", "<i8"), ("lag_ms", "<f4")])
 UNITS = {"kw": "kW", "kvar": "kvar", "kwh": "kWh", "pu": "pu", "ms": "ms", "s": "s", "hz": "Hz", "c": "degC"}
 LOG_CHUNK_ROWS = 4096
 RESERVE_BYTES = 2_000_000
@@ -70,6 +71,10 @@ class RunWriter:
 
     def messages(self, rows: np.ndarray) -> None:
         self._append("messages/log", rows, LOG_CHUNK_ROWS)
+
+    def lags(self, rows: Sequence[tuple[int, float]]) -> None:
+        """Lag is no result, so it lies outside `series/` and the fingerprint."""
+        self._append("realtime/lag", np.array(rows, LAG), 256)
 
     def events(self, events: Sequence[Sequence[Any]]) -> None:
         """Append rows of time_ms, source, event, subject and detail."""

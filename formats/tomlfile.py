@@ -83,4 +83,10 @@ def anchor_paths(data: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         for key, value in flatten(data)
         if (named := split_path(key, value))
     }
+    given = dict(flatten(data))
+    for key in given:  # a simulator's command runs in the folder of the file that gives it
+        place, _, last = key.rpartition(".")
+        if key.startswith("simulators.") and key.count(".") == 2 and last in ("cmd", "folder"):
+            own = given.get(f"{place}.folder", "")
+            anchored[f"{place}.folder"] = str((folder / own).absolute()) if isinstance(own, str) else own
     return merge(merge({}, data), anchored)

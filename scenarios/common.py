@@ -1,15 +1,17 @@
-"""The settings that every study has: its clock, its network and its faults."""
+"""The settings that every study has: its clock, its network, its faults and where its simulators run."""
 
 import math
 from collections.abc import Collection, Mapping
+from datetime import date, datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import Problems, suggest
 from aggbench.formats.settings import Table
 from aggbench.simulators.part import Timing
+from aggbench.simulators.remote import split_address, split_command
 
 MAX_DURATION_S = 366 * 86400
 MAX_STEPS = 10_000_000
@@ -24,6 +26,12 @@ def _whole_milliseconds(seconds: float) -> float:
     return seconds
 
 
+def _as_text(value: Any) -> Any:
+    """TOML reads an unquoted timestamp as one."""
+    return value.isoformat() if isinstance(value, datetime | date) else value
+
+
+Start = Annotated[str | float | None, BeforeValidator(_as_text)]
 Period = Annotated[float, Field(ge=0.001, le=MAX_DURATION_S)]
 Moment = Annotated[float, Field(ge=0, le=MAX_DURATION_S)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -75,6 +83,47 @@ class FaultSettings(Table):
     """For `delay`: what it adds to the latency, each way."""
 
 
+class RealtimeSettings(Table):
+    speed: float | None = Field(None, ge=0.001, le=1e6, examples=[1])
+    """Simulated seconds per second on the wall clock. By default a run is not paced, or at 1 if it has devices."""
+    max_lag_ms: float | None = Field(None, gt=0, examples=[50])
+    """How late a step may be on the wall clock before it is an overrun. By default, a step's own length."""
+    on_overrun: Literal["report", "stop"] = "report"
+    """Whether to `report` overruns at the end, or to `stop` at the first."""
+
+
+class PlaceSettings(Table):
+    cmd: str | None = Field(None, examples=["%(python)s my_grid.py %(addr)s"])
+    """A command that starts the simulator, which must connect to `%(addr)s`. This is run."""
+    folder: str | None = Field(None, examples=["."])
+    """Where the command runs. By default, beside the scenario file."""
+    connect: str | None = Field(None, examples=["127.0.0.1:5678"])
+    """Or the `HOST:PORT` at which it is waiting."""
+    timeout_s: float = Field(60, ge=0.1, le=86400)
+    """How long it may take to start, and to answer each call."""
+    time_resolution: Annotated[Period, AfterValidator(_whole_milliseconds)] = 0.001
+    """The seconds that one unit of its time stands for. Only a grid, the DSO or units may have another."""
+    params: dict[str, Any] = Field(default_factory=dict)
+    """Any keys, for its `init`."""
+
+    @field_validator("cmd")
+    @classmethod
+    def _is_told_where_to_connect(cls, cmd: str) -> str:
+        try:
+            words = split_command(cmd)
+        except ValueError:
+            raise ValueError("has a quote that is not closed; close it") from None
+        if not any("%(addr)s" in word for word in words):
+            raise ValueError("lacks %(addr)s, which stands for the HOST:PORT that it must connect to; add it")
+        return cmd
+
+    @field_validator("connect")
+    @classmethod
+    def _is_an_address(cls, connect: str) -> str:
+        split_address(connect)
+        return connect
+
+
 class RunSettings(Table):
     duration_s: Period = 900
     """The run's length in simulated time."""
@@ -84,6 +133,12 @@ class RunSettings(Table):
     """Decides every random draw."""
     ict: IctSettings = IctSettings()
     faults: dict[str, FaultSettings] = Field(default_factory=dict)
+    realtime: RealtimeSettings = RealtimeSettings()
+    simulators: dict[str, PlaceSettings] = Field(default_factory=dict)
+
+    def speed(self) -> float | None:
+        """Return the multiple of real time that the run is held to, if any."""
+        return self.realtime.speed
 
     def timing(self) -> Timing:
         return Timing(to_ms(self.duration_s), to_ms(self.step_s), ROWS_PER_FLUSH * to_ms(self.step_s))
@@ -96,7 +151,7 @@ def plan_network(
     fleets: Mapping[str, Collection[str]],
     peers: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
-    """Check the clock, links and faults, and return the ICT simulator's settings.
+    """Check the common settings, and return the ICT simulator's settings.
 
     `fleets` maps an address to its units, and `peers` a target to the default other end of its faults.
     """
@@ -105,6 +160,10 @@ def plan_network(
         problems.add("step_s", f"{settings.step_s:g} is longer than the run (duration_s = {settings.duration_s:g})")
     if settings.duration_s / settings.step_s > MAX_STEPS:
         problems.add("duration_s", f"gives over {MAX_STEPS:,} steps, which is the limit; shorten it or raise step_s")
+    for name, place in settings.simulators.items():
+        told = any(found.startswith(f"simulators.{name}.c") for found in problems.found)
+        if (place.cmd is None) == (place.connect is None) and not told:
+            problems.add(f"simulators.{name}", "needs either cmd or connect; give one of them")
     units = [unit for members in fleets.values() for unit in members]
     known = dict.fromkeys([*names, *fleets, *units])
 

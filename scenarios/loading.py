@@ -72,6 +72,10 @@ def check_scenario(draft: Draft) -> Scenario:
     problems = Problems(draft.source)
     settings = validate(draft.module.Settings, draft.data, problems)
     plan = draft.module.prepare(settings, problems)
+    if settings.simulators:
+        from aggbench.scenarios.roles import check_places
+
+        check_places(draft.module, settings, plan, problems)
     problems.raise_any()
     return Scenario(draft, settings, plan)
 

@@ -1,6 +1,7 @@
 """Running a checked scenario into a run file, and keeping the run so far if it stops early."""
 
 import asyncio
+import logging
 import os
 import platform
 import signal
@@ -8,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
@@ -17,13 +18,18 @@ from typing import Any
 
 from aggbench.formats.errors import RunError
 from aggbench.scenarios.bench import Bench
+from aggbench.scenarios.labs import cautions, lab_for
 from aggbench.scenarios.loading import Scenario
 from aggbench.scenarios.scheduling import skip_idle_checks
 from aggbench.simulators.collector import Collector
+from aggbench.simulators.lab import Lab
+from aggbench.simulators.processes import Stopped
 
 LIBRARIES = ("aggbench", "mosaik", "mosaik-api-v3", "pandapower", "numpy", "scipy", "h5py")
 WATCH_S = 0.1
+LOG = logging.getLogger("aggbench")
 Progress = Callable[[float], None]
+Watch = Callable[[float, dict[str, float], Lab], None]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -34,38 +40,34 @@ class Interrupted(KeyboardInterrupt):
         self.file = file
 
 
-def run_scenario(scenario: Scenario, file: Path, progress: Progress | None = None) -> None:
-    """Run it, calling `progress` with the simulated seconds now and then. What `progress` raises stops the run."""
+def run_scenario(scenario: Scenario, file: Path, progress: Progress | None = None, watch: Watch | None = None) -> None:
+    """Run it, calling `progress` with the simulated seconds now and then. What `progress` raises stops the run.
+
+    In a real-time run, `watch` is called after each step with the time, the newest recorded numbers and the lab.
+    """
     stop = threading.Event()
-    with _stopping_on_signals(stop):
+    with stopping_on_signals(stop):
         try:
             asyncio.get_running_loop()
         except RuntimeError:
             pass
         else:  # a notebook: mosaik needs a loop of its own
             with ThreadPoolExecutor(1) as pool:
-                return pool.submit(_run, scenario, file, progress, stop).result()
-        return _run(scenario, file, progress, stop)
+                return pool.submit(_run, scenario, file, progress, watch, stop).result()
+        return _run(scenario, file, progress, watch, stop)
 
 
-def _run(scenario: Scenario, file: Path, progress: Progress | None, stop: threading.Event) -> None:
+def _run(scenario: Scenario, file: Path, progress: Progress | None, watch: Watch | None, stop: threading.Event) -> None:
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(lambda *_: None)  # the first failure is reported; the rest follow from it
-    bench = Bench(loop, scenario.settings.timing(), scenario.settings.seed)
+    bench = Bench(loop, scenario.settings.timing(), scenario.settings.seed, lab_for(scenario, stop))
     try:
-        bench.start("collector", Collector, {"file": str(file), "header": _header(scenario)})
-        scenario.draft.module.wire(bench, scenario.plan)
-        started = time.perf_counter()
-        try:
-            _simulate(bench, progress, stop, file)
-        except BaseException as error:
-            _salvage(bench, time.perf_counter() - started, error)
-            raise
-        if not bench.simulators["collector"].close(time.perf_counter() - started):
-            raise RunError("a simulator stopped the run early")
-    except RunError as error:
-        error.file = file
-        raise
+        with closing(bench.lab):
+            bench.lab.open()
+            _wire(bench, scenario, file, watch)
+            _record(bench, file, progress, stop)
+    except Stopped:  # before the first step
+        raise KeyboardInterrupt from None
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         failure = RunError(f"{file}: cannot be written ({reason}); free space, or use --out")
@@ -76,9 +78,64 @@ def _run(scenario: Scenario, file: Path, progress: Progress | None, stop: thread
             bench.world.shutdown()
 
 
-def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event, file: Path) -> None:
+def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> None:
+    """Wire it and arm the devices. A run that cannot start leaves no file."""
+
+    def after_step(time_ms: int) -> None:
+        if watch:
+            watch(time_ms / 1000, {k: v for part in bench.parts.values() for k, v in part.latest().items()}, bench.lab)
+
+    bench.start("collector", Collector, {"file": str(file), "header": _header(scenario)})
+    try:
+        scenario.draft.module.wire(bench, scenario.plan)
+        if scenario.settings.speed():
+            bench.pace(after_step)
+        bench.lab.arm()
+    except BaseException:
+        bench.parts["collector"].finalize()
+        file.unlink()
+        raise
+    for text in cautions(bench.lab):
+        LOG.warning(text)
+
+
+def _record(bench: Bench, file: Path, progress: Progress | None, stop: threading.Event) -> None:
+    """Simulate, then make the devices safe, and only then see to the file."""
+    started, failure = time.perf_counter(), None
+    try:
+        _simulate(bench, progress, stop)
+    except BaseException as error:
+        failure = Interrupted(file) if stop.is_set() else error
+    wall_s = time.perf_counter() - started
+    written_to = bench.lab.secure()
+    unsafe = "\n".join(
+        f"{d} may not have its safe set-point, so check it now: it {d.trouble}" for d in written_to if not d.safe
+    )
+    events = [("bench", "safe" if d.safe else "not_safe", d.name, "" if d.safe else d.trouble) for d in written_to]
+    if (clock := bench.lab.clock).overruns and not failure:
+        late = (
+            f"{clock.overruns} steps were over {clock.max_lag_ms:g} ms late, the worst by {clock.worst_lag_ms:.0f} ms"
+        )
+        LOG.warning(f"{file.stem}: {late}; lower realtime.speed, raise step_s or free the machine")
+    try:
+        if failure:
+            _salvage(bench, wall_s, events, failure)
+            raise failure
+        if not bench.parts["collector"].close(wall_s, events):
+            raise RunError("a simulator stopped the run early")
+        if unsafe:
+            raise RunError(unsafe)
+    except BaseException as error:
+        if unsafe and error.args != (unsafe,):
+            LOG.warning(unsafe)
+        if isinstance(error, RunError):
+            error.file = file
+        raise
+
+
+def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event) -> None:
     """Stopping happens between steps, never in the middle of a write."""
-    world, ict = bench.world._async_world, bench.simulators["ict"]._async_model_factory
+    world = bench.world._async_world
 
     skip_idle_checks(world)
 
@@ -86,9 +143,9 @@ def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event, fi
         simulation = asyncio.create_task(world.run(bench.timing.end_ms + 1, lazy_stepping=False))
         while not (await asyncio.wait([simulation], timeout=WATCH_S))[0]:
             if stop.is_set():
-                raise Interrupted(file)
+                raise Stopped
             if progress:
-                progress(await ict.call.progress_ms() / 1000)
+                progress(bench.parts["ict"].progress_ms() / 1000)
         simulation.result()
 
     loop = bench.world.loop
@@ -100,31 +157,34 @@ def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event, fi
                 task.cancel()
 
 
-def _salvage(bench: Bench, wall_s: float, error: BaseException) -> None:
+def _salvage(bench: Bench, wall_s: float, events: list[Any], error: BaseException) -> None:
     """Write what the simulators still hold. One that has died must not keep the others' data out."""
     records, reached_ms = [], 0
     with suppress(Exception):
-        reached_ms = bench.simulators["ict"].progress_ms()
-    for name, simulator in bench.simulators.items():
+        reached_ms = bench.parts["ict"].progress_ms()
+    for name, part in bench.parts.items():
         if name != "collector":
             with suppress(Exception):
-                records += simulator.drain(reached_ms)
+                records += part.drain(reached_ms)
     reason = "interrupted" if isinstance(error, KeyboardInterrupt) else str(error) or type(error).__name__
     with suppress(OSError, RuntimeError):
-        bench.simulators["collector"].close(wall_s, reason, records, reached_ms)
+        bench.parts["collector"].close(wall_s, events, reason, records, reached_ms)
 
 
 @contextmanager
-def _stopping_on_signals(stop: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM asks the run to stop. A second breaks into code that hangs."""
+def stopping_on_signals(stop: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C, SIGTERM or lost terminal asks the run to stop. A second breaks into code that hangs."""
 
     def handle(*_: Any) -> None:
         if stop.is_set():
             raise KeyboardInterrupt
         stop.set()
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, handle) for number in numbers}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # not under nohup
+        numbers.append(signal.SIGHUP)
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handle) for number in numbers if in_main}
     try:
         yield
     finally:

@@ -8,14 +8,15 @@ from aggbench.simulators.dso import Dso
 from aggbench.simulators.grid import Grid
 from aggbench.simulators.hosting import Controllers
 from aggbench.simulators.ict import Ict
+from aggbench.simulators.rig import DeviceGrid, Rig
 
 __all__ = ["Settings", "prepare", "wire"]
 
 
 def wire(bench: Bench, plan: Plan) -> None:
     bench.start("ict", Ict, plan.ict)
-    ders = bench.start("ders", Ders, plan.ders)
-    grid = bench.start("grid", Grid, plan.grid)
+    ders = bench.start("ders", Rig if plan.device_units() - {"grid"} else Ders, plan.ders)
+    grid = bench.start("grid", DeviceGrid if "grid" in plan.device_units() else Grid, plan.grid)
     dso = bench.start("dso", Dso, plan.dso)
     dispatch = bench.start("dispatch", Controllers, plan.dispatch)
     aggregators = bench.start("aggregators", Controllers, plan.aggregators)

@@ -9,6 +9,7 @@ import numpy as np
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import InputError, Problems, suggest
 from aggbench.scenarios.common import plan_network
+from aggbench.scenarios.devices import check_devices, plan_devices
 from aggbench.scenarios.portfolios import MIX, UnitTable, fleets_of, read_portfolio
 from aggbench.scenarios.profiles import read_profile
 from aggbench.scenarios.tc17_settings import Tc17Settings
@@ -31,9 +32,14 @@ class Plan:
     fleets: dict[str, list[str]]
     facts: dict[str, Any]
 
+    def device_units(self) -> set[str]:
+        """Return the units that devices stand for, and `grid` if one stands for that."""
+        return {spec["unit"] for spec in self.facts.get("hardware", {}).get("devices", ())}
+
 
 def prepare(settings: Tc17Settings, problems: Problems) -> Plan:
     _check_settings(settings, problems)
+    devices, own = check_devices(settings, problems), settings.portfolio
     grid = units = baseload = playback = sizing = None
     with problems.under("grid.file"):
         grid = grid_model(settings.grid.file)
@@ -42,9 +48,8 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Plan:
     with problems.under("dso.file"):
         playback = _playback(settings)
     with problems.under("portfolio.file"):
-        units = read_portfolio(Path(settings.portfolio.file), grid) if settings.portfolio.file else None
-    enough = settings.portfolio.units >= settings.portfolio.aggregators
-    if grid and baseload and (units or (enough and not settings.portfolio.file)):
+        units = read_portfolio(Path(own.file), grid, own.read) if own.file else None
+    if grid and baseload and (units or (own.units >= own.aggregators and not own.file)):
         with problems.under("grid"):
             sizing = size(settings, grid, baseload, playback, units)
             units = sizing.units
@@ -58,9 +63,13 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Plan:
     ict = plan_network(
         settings, problems, ["dso", "dispatch", *aggregators], fleets, dict.fromkeys(aggregators, "dispatch")
     )
-    problems.raise_any()
+    if not (grid and baseload and sizing):
+        problems.raise_any()
     assert grid and baseload and sizing
-    return _plan(settings, grid, sizing, ict, baseload, playback)
+    plan = _plan(settings, grid, sizing, ict, baseload, playback)
+    if devices:
+        plan.facts["hardware"] = plan_devices(devices, settings, plan.grid, problems)
+    return plan
 
 
 def _check_settings(settings: Tc17Settings, problems: Problems) -> None:
@@ -99,7 +108,7 @@ def _baseload(settings: Tc17Settings, grid: GridModel | None) -> dict[str, Any] 
     base = settings.baseload
     times_s, shape = np.array([0, settings.duration_s]), np.array([1, 1 + base.trend])
     if base.file:
-        times_s, shape = read_profile(base.file, base.column, settings.duration_s, base.start)
+        times_s, shape = read_profile(base.file, base.column, settings.duration_s, base.start, options=base.read)
         if shape[0] <= 0:
             raise InputError(
                 base.file, f"starts at {shape[0]:g}, which cannot be scaled; choose another baseload.start"
@@ -122,7 +131,7 @@ def _playback(settings: Tc17Settings) -> dict[str, Any] | None:
     dso = settings.dso
     if not dso.file:
         return None
-    times_s, kw = read_profile(dso.file, dso.column, settings.duration_s, unit="kW", held=True)
+    times_s, kw = read_profile(dso.file, dso.column, settings.duration_s, unit="kW", held=True, options=dso.read)
     if (kw < 0).any():
         where = f"asks for {kw.min():g} kW at {times_s[kw.argmin()]:g} s"
         raise InputError(dso.file, f"{where}; requests are for relief, and never negative")
@@ -156,12 +165,14 @@ def _plan(
         own["kinds"].append(kind)
         own["rated_kw"].append(rated_kw)
     periods = {f"{key}_ms": to_ms(getattr(dso, f"{key}_s")) for key in ("start", "period", "meter_period")}
+    listed = units | {"bus": [grid.buses[row] for row in units["bus"]]}
     return Plan(
         ict=ict,
-        grid={"file": settings.grid.file, "unit_buses": units["bus"], "baseload": baseload},
+        grid={"file": settings.grid.file, "unit_buses": units["bus"], "baseload": baseload, "units": listed},
         ders={
             "units": units,
             "telemetry_ms": to_ms(telemetry_s),
+            "start_ms": periods["start_ms"],
             "weather": settings.weather.model_dump(),
             **clock,
         },
@@ -175,7 +186,7 @@ def _plan(
             "offers": sizing.offers,
             "faults": ict["faults"],
             "timeout_s": dispatch["timeout_s"],
-            "units": units | {"bus": [grid.buses[row] for row in units["bus"]]},
+            "units": listed,
         },
     )
 

@@ -1,20 +1,13 @@
 """The settings of ERIGrid test case 17."""
 
-from datetime import date, datetime
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
+from aggbench.formats.readoptions import ReadOptions
 from aggbench.formats.settings import Table
-from aggbench.scenarios.common import MAX_UNITS, Moment, Period, RunSettings, Share
-
-
-def _as_text(value: Any) -> Any:
-    """TOML reads an unquoted timestamp as one."""
-    return value.isoformat() if isinstance(value, datetime | date) else value
-
-
-Start = Annotated[str | float | None, BeforeValidator(_as_text)]
+from aggbench.scenarios.common import MAX_UNITS, Moment, Period, RunSettings, Share, Start
+from aggbench.scenarios.device_settings import DeviceSettings
 
 
 class GridSettings(Table):
@@ -39,6 +32,7 @@ class BaseloadSettings(Table):
     """The profile's column, by name or by number from 1."""
     start: Start = Field(None, examples=["2025-05-01 17:00"])
     """The time of the profile's row at which the run starts. By default, its first row."""
+    read: ReadOptions = ReadOptions()
 
 
 class WeatherSettings(Table):
@@ -55,6 +49,7 @@ class PortfolioSettings(Table):
     """How many units to generate, sized to the grid and the demand."""
     file: str | None = Field(None, examples=["portfolio.csv"])
     """Your own units, a row each: `name`, `aggregator`, `bus`, `kind`, `rated_kw`, and optional parameters."""
+    read: ReadOptions = ReadOptions()
 
 
 class DsoSettings(Table):
@@ -70,6 +65,7 @@ class DsoSettings(Table):
     """Requests in kW to play back, each held until the next row, in place of congestion detection."""
     column: str | int | None = Field(None, examples=["request_kw"])
     """The requests' column, by name or by number from 1."""
+    read: ReadOptions = ReadOptions()
 
 
 class Offer(Table):
@@ -141,3 +137,7 @@ class Tc17Settings(RunSettings):
     dispatch: DispatchSettings = DispatchSettings()
     aggregator: AggregatorSettings = AggregatorSettings()
     service: ServiceSettings = ServiceSettings()
+    devices: dict[str, DeviceSettings] = Field(default_factory=dict)
+
+    def speed(self) -> float | None:
+        return super().speed() or (1.0 if any(d.protocol != "mosaik" for d in self.devices.values()) else None)

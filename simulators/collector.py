@@ -1,6 +1,6 @@
 """The collector: writes what every simulator records to the HDF5 run file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ class Collector(Part):
 
     def __init__(self) -> None:
         super().__init__()
-        self.meta["extra_methods"].append("close")
         self.writer: RunWriter | None = None
         self._serials: dict[str, int] = {}
         self._events: list[Any] = []
@@ -32,12 +31,23 @@ class Collector(Part):
         self._write(inputs.get("records", {}).values(), time_ms, time_ms)
         return self.timing.next_multiple(time_ms, self.timing.flush_ms)
 
-    def close(self, wall_s: float, failure: str = "", records: Iterable[Any] = (), reached_ms: int = 0) -> bool:
-        """Finish the file, and return whether the run is complete. After a failure, pass what was drained."""
+    def close(
+        self,
+        wall_s: float,
+        last_events: Sequence[Any],
+        failure: str = "",
+        records: Iterable[Any] = (),
+        reached_ms: int = 0,
+    ) -> bool:
+        """Finish the file, and return whether the run is complete. After a failure, pass what was drained.
+
+        `last_events` have no time: they came when the run was over.
+        """
         complete = self._written_ms == self.timing.end_ms and not failure
         if self.writer:
             if not complete:
                 self._write(records, max(reached_ms, self._written_ms), 2**62)
+            self.writer.events([(self._written_ms, *event) for event in last_events])
             self.writer.commit(complete=complete, wall_s=wall_s, failure=failure)
             self.finalize()
         return complete
@@ -70,6 +80,8 @@ class Collector(Part):
                 dtype = np.int64 if name == "time_ms" else np.float32 if rows.ndim > 1 else np.float64
                 writer.series(group, name, rows.astype(dtype, copy=False))
         self._events.extend(record.get("events", ()))
+        if lags := record.get("lags"):
+            writer.lags(lags)
         if messages := record.get("messages"):
             writer.labels("messages/names", messages["names"])
             writer.labels("messages/kinds", messages["kinds"])

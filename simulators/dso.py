@@ -38,7 +38,8 @@ class Dso(Part):
         if time_ms >= self.next_meter_ms:
             self.next_meter_ms = next_multiple(time_ms, self.settings["meter_period_ms"])
             reading = {"measured_ms": time_ms + self.offset_ms, "kw": only(inputs, "delivered_kw")}
-            messages.append(Message(self.provider, "meter", reading, None, "dso"))
+            if not math.isnan(reading["kw"]):  # a device is unheard
+                messages.append(Message(self.provider, "meter", reading, None, "dso"))
         if time_ms >= self.next_request_ms and self.up:
             self.next_request_ms = next_multiple(time_ms, self.settings["period_ms"], self.settings["start_ms"])
             self._renew(time_ms, only(inputs, "neutral_flow_kw", math.nan))

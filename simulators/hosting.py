@@ -96,6 +96,8 @@ class Host:
                 self._act(time_ms, seat, action)
             wake_ms = seat.controller.wake_ms
             wake_ms = NEVER if wake_ms is None or wake_ms > NEVER else max(time_ms, int(wake_ms) - seat.offset_ms)
+        except RunError:  # from a controller in another process, and in words already
+            raise
         except (Exception, SystemExit) as error:  # the user's code may raise anything
             file = getattr(sys.modules.get(seat.author.__module__), "__file__", None)
             raise _failure(seat, entry, describe_failure(error, file)) from error

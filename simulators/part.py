@@ -43,6 +43,11 @@ class Recorder:
     def event(self, time_ms: int, source: str, event: str, subject: str = "", detail: str = "") -> None:
         self.events.append((time_ms, time_ms, source, event, subject, detail))
 
+    def latest(self) -> dict[str, float]:
+        """Return the newest value of each series of single numbers."""
+        last = {group: rows[-1][1] for group, rows in self._rows.items() if rows}
+        return {f"{group}/{name}": float(v) for group, row in last.items() for name, v in row.items() if not np.ndim(v)}
+
     def take(self, before_ms: int) -> dict[str, Any]:
         series = {}
         for group, rows in self._rows.items():
@@ -73,7 +78,7 @@ class Part(mosaik_api_v3.Simulator):
         posts = [*self.posts, "record"]
         description = {"attrs": [*self.inputs, *self.values, *posts], "non-persistent": posts}
         models = {self.model: {"public": True, "params": ["settings"], **description}}
-        super().__init__({"type": "hybrid", "models": models, "extra_methods": ["drain"]})
+        super().__init__({"type": "hybrid", "models": models, "extra_methods": ["drain", "latest"]})
         self.recorder = Recorder()
         self.out: dict[str, Any] = {}
         self._records: deque[dict[str, Any]] = deque(maxlen=2)
@@ -114,6 +119,10 @@ class Part(mosaik_api_v3.Simulator):
 
     def get_data(self, outputs: Any) -> Any:
         return {self.model: self.out}
+
+    def latest(self) -> dict[str, float]:
+        """Return its newest recorded numbers, for the live view."""
+        return self.recorder.latest()
 
     def drain(self, before_ms: int) -> list[dict[str, Any]]:
         """After a failure, return what the collector may not have received."""

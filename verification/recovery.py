@@ -8,6 +8,7 @@ import pandas as pd
 
 from aggbench.formats.runfile import RunFile
 from aggbench.verification.delivery import Delivery, stretches
+from aggbench.verification.realtime import lag_s, reading_age_s
 
 LOG_RESOLUTION_S = 0.001
 ACCURACY = 0.1
@@ -23,12 +24,16 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], se
     t3 = None if alarms.empty else float(alarms.time_s.iloc[0])
     t4 = None if t3 is None else _confirmed_s(run, t3 - clock_s, set(alarms.subject) | set(fault["targets"]))
     counts = _bites(run, delivery, fault) | (delivery.time_s >= fault["end_ms"] / 1000)
-    restored_s, sampled = _restored_s(delivery, counts, t2 if t4 is None else t4, run.settings["service"]["hold_s"])
+    restored_s, sampling_s = _restored_s(delivery, counts, t2 if t4 is None else t4, run.settings["service"]["hold_s"])
 
     times = {"detection": _since(t3, t2), "restoration": _since(restored_s, t2)}
     uncertainty = {
-        "detection": clock_s + LOG_RESOLUTION_S,
-        "restoration": clock_s + LOG_RESOLUTION_S + (delivery.step_s if sampled else 0.0),
+        "detection": clock_s + LOG_RESOLUTION_S + lag_s(run, t2, t3),
+        "restoration": clock_s
+        + LOG_RESOLUTION_S
+        + lag_s(run, t2, restored_s)
+        + sampling_s
+        + bool(sampling_s) * reading_age_s(run),
     }
     # A service that never left the band has no restoration time to be uncertain about.
     measured = [
@@ -123,14 +128,21 @@ def _stranded_kw(run: RunFile, fault: Mapping[str, Any]) -> np.ndarray:
     return total_kw
 
 
-def _restored_s(delivery: Delivery, counts: np.ndarray, from_s: float, hold_s: float) -> tuple[float | None, bool]:
-    """Return when the first stretch in the band that proves something starts, and if a sample decided that."""
+def _restored_s(delivery: Delivery, counts: np.ndarray, from_s: float, hold_s: float) -> tuple[float | None, float]:
+    """Return when the first stretch in the band that proves something starts, and how far the samples leave that open.
+
+    A sample that a device left out neither breaks a stretch nor adds to it.
+    """
     weights_s = delivery.weights_s(from_s)
     first = int(weights_s.astype(bool).argmax()) if len(weights_s) else 0
-    for start, end in stretches(delivery.in_band & (weights_s > 0)):
-        if weights_s[start:end][counts[start:end]].sum() >= hold_s - 1e-6:
-            return (from_s, False) if start == first else (float(delivery.time_s[start]), True)
-    return None, False
+    for start, end in stretches((delivery.in_band | np.isnan(delivery.delivered_kw)) & (weights_s > 0)):
+        inside = delivery.in_band[start:end]
+        if weights_s[start:end][counts[start:end] & inside].sum() >= hold_s - 1e-6:
+            gap = int(inside.argmax())
+            if start + gap == first:
+                return from_s, 0.0
+            return float(delivery.time_s[start + gap]), (1 + gap) * delivery.step_s
+    return None, 0.0
 
 
 def _classification(run: RunFile, alarms: pd.DataFrame) -> str:

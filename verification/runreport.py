@@ -10,7 +10,7 @@ from typing import Any
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile import RunFile
 from aggbench.formats.tomlfile import flatten
-from aggbench.verification import studies
+from aggbench.verification import hardware, realtime, studies
 from aggbench.verification.page import Finding, Page, Section, Table, write_page
 
 Results = Mapping[str, Mapping[str, Any]]
@@ -24,7 +24,7 @@ def study_of(run: RunFile) -> ModuleType:
 
 
 def metrics_of(run: RunFile) -> dict[str, Any]:
-    return study_of(run).metrics(run)
+    return study_of(run).metrics(run) | realtime.metrics(run) | hardware.metrics(run)
 
 
 def by_name(runs: Sequence[RunFile]) -> dict[str, RunFile]:
@@ -42,6 +42,7 @@ def metrics_table(runs: Mapping[str, RunFile], results: Results) -> Table:
     labels: dict[str, str] = {}
     for run in runs.values():
         labels = labels | study_of(run).LABELS | labels
+    labels |= realtime.LABELS
     keys = [key for key in labels if any(key in found for found in results.values())]
     return Table(["", *runs], [[labels[key], *(found.get(key) for found in results.values())] for key in keys])
 
@@ -63,7 +64,7 @@ def study_page(runs: Mapping[str, RunFile], results: Results) -> Page:
     ]
     return Page(
         "; ".join(page.title for page in pages),
-        cut_short + [finding for page in pages for finding in page.findings],
+        cut_short + [finding for page in pages for finding in page.findings] + hardware.findings(runs, results),
         [section for page in pages for section in page.sections],
     )
 
@@ -72,6 +73,7 @@ def write_report(runs: Mapping[str, RunFile], results: Results, path: Path, draw
     """Write the whole report. `drawn` is the runs' `study_page`, if the caller has made it already."""
     page = drawn or study_page(runs, results)
     page.sections.insert(1, Section("Metrics", "A dash is what did not happen.", tables=[metrics_table(runs, results)]))
+    page.sections[2:2] = [*hardware.sections(runs, results), *realtime.sections(runs, results)]
     records = [_record(run) for run in runs.values()]
     settings = [{k: _setting(v) for k, v in flatten(run.settings)} for run in runs.values()]
     tables = [_side_by_side("Run", list(runs), records), _side_by_side("Setting", list(runs), settings)]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from aggbench.commands.live import live_view
 from aggbench.commands.options import Force, Json, NoReport, Out, Set
 from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
 from aggbench.formats.errors import InputError, RunError
@@ -36,7 +37,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run scenarios, print their metrics side by side, and write one report."""
-    from aggbench.scenarios.runner import Interrupted, run_scenario
+    from aggbench.scenarios.runner import Interrupted
 
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
         checked = _check_all(scenarios, parse_overrides(overrides or []) | ({} if seed is None else {"seed": seed}))
@@ -45,11 +46,8 @@ def run(
     finished: list[Path] = []
     try:
         for scenario, name in zip(checked, names, strict=True):
-            with (
-                redirect_stdout(sys.stderr),
-                progress_bar(scenario.draft.name, scenario.settings.duration_s) as progress,
-            ):
-                run_scenario(scenario, folder / name, progress)
+            with redirect_stdout(sys.stderr):
+                _run_in_view(scenario, folder / name)
             finished.append(folder / name)
     except Interrupted as stopped:
         warn(f"Interrupted. The run so far is kept: aggbench report {stopped.file}")
@@ -88,6 +86,17 @@ def export(
         print_json({"files": written})
     else:
         print("\n".join(map(str, written)))
+
+
+def _run_in_view(scenario: "Scenario", file: Path) -> None:
+    from aggbench.scenarios.runner import run_scenario
+
+    if scenario.settings.speed() and sys.stderr.isatty():
+        with live_view(scenario) as watch:
+            run_scenario(scenario, file, watch=watch)
+    else:
+        with progress_bar(scenario.draft.name, scenario.settings.duration_s) as progress:
+            run_scenario(scenario, file, progress)
 
 
 def _check_all(names: list[str], overrides: dict) -> list["Scenario"]:

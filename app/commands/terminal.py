@@ -17,9 +17,14 @@ def print_json(data: Mapping[str, Any]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> None:
+    from rich.console import Console
+
+    Console(width=None if sys.stdout.isatty() else 200).print(table_of(header, rows, left))
+
+
+def table_of(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> Any:
     """The first `left` columns are set left, and the rest right. Users' text is never read as markup."""
     from rich import box
-    from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
@@ -28,7 +33,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int 
         table.add_column(Text(title), justify="left" if number < left else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(_CONTROL.sub("?", _shown(cell))) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    return table
 
 
 def warn(text: str) -> None:

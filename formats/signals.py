@@ -1,0 +1,116 @@
+"""Numbers on the wire: Modbus registers, VILLASnode's `villas.binary` and GTNET-SKT's bare values."""
+
+import math
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "int64": "q", "float32": "f", "float64": "d"}
+# Version and type, source index, number of values, sequence, seconds, nanoseconds.
+VILLAS_HEADER = struct.Struct(">BBHIII")
+VILLAS_DATA, VILLAS_START, VILLAS_STOP = 0x20, 0x24, 0x28  # version 2 in the high four bits, then the type
+
+
+class WireError(ValueError):
+    """A device's bytes make no sense, or a value does not fit its type. The text follows the device's name."""
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One number: `value = raw * scale * sign`. `address` counts registers, and `index` a datagram's values."""
+
+    type: str = "float32"
+    scale: float = 1.0
+    sign: int = 1
+    word_order: str = "big"
+    address: int = 0
+    index: int = 0
+    function: int = 0
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> "Signal":
+        return cls(**{key: value for key, value in table.items() if value is not None and key != "attribute"})
+
+    @property
+    def size(self) -> int:
+        """How many registers it takes."""
+        return struct.calcsize(CODES[self.type]) // 2
+
+    def from_bytes(self, data: bytes) -> float:
+        if len(data) != 2 * self.size:
+            raise WireError(f"sent {len(data)} bytes for a {self.type}")
+        value = struct.unpack(">" + CODES[self.type], data)[0] * self.scale * self.sign
+        if not math.isfinite(value):
+            raise WireError(f"sent {value}, which is no number")
+        return value + 0.0
+
+    def to_bytes(self, value: float, low: float = -math.inf, high: float = math.inf) -> bytes:
+        """Encode the nearest value within the limits: rounding must not carry a set-point past them."""
+        factor, code = self.scale * self.sign, ">" + CODES[self.type]
+        exact = min(max(value, low), high) / factor
+        if math.isnan(value) or not math.isfinite(exact):
+            raise WireError(f"cannot be sent {value}")
+        if self.type.startswith("float"):
+            near: Sequence[float] = [exact, exact * (1 - 2**-23), exact * (1 + 2**-23)]
+        else:
+            near = [round(exact), math.floor(exact), math.ceil(exact)]
+        slack = 1e-12 * abs(exact * factor)
+        for raw in near:
+            try:
+                data = struct.pack(code, raw)
+            except (struct.error, OverflowError):
+                continue
+            if low - slack <= struct.unpack(code, data)[0] * factor <= high + slack:
+                return data
+        raise WireError(f"cannot be sent {value:g} as {self.type} with scale {self.scale:g} and sign {self.sign}")
+
+    def from_registers(self, registers: Sequence[int]) -> float:
+        words = registers if self.word_order == "big" else registers[::-1]
+        return self.from_bytes(struct.pack(f">{len(words)}H", *words))
+
+    def to_registers(self, value: float, low: float = -math.inf, high: float = math.inf) -> list[int]:
+        words = list(struct.unpack(f">{self.size}H", self.to_bytes(value, low, high)))
+        return words if self.word_order == "big" else words[::-1]
+
+    def from_values(self, values: bytes) -> float:
+        if len(values) < 4 * self.index + 4:
+            raise WireError(f"sent {len(values) // 4} values, so none has index {self.index}")
+        return self.from_bytes(values[4 * self.index : 4 * self.index + 4])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`values` holds 32-bit numbers in network order. GTNET-SKT has no sequence and no time."""
+
+    values: bytes
+    sequence: int | None = None
+    time_s: float | None = None
+
+
+def read_datagram(protocol: str, data: bytes) -> list[Sample]:
+    """Return a datagram's samples. If any part of it is wrong, none of it is trusted."""
+    if not data or len(data) % 4:
+        raise WireError(f"sent a datagram of {len(data)} bytes, which is not a row of 32-bit values")
+    if protocol == "gtnet":
+        return [Sample(data)]
+    samples, start = [], 0
+    while start < len(data):
+        if len(data) - start < VILLAS_HEADER.size:
+            raise WireError("sent a datagram that ends within a header")
+        kind, _, length, sequence, seconds, nanoseconds = VILLAS_HEADER.unpack_from(data, start)
+        if kind not in (VILLAS_DATA, VILLAS_START, VILLAS_STOP):
+            raise WireError(f"sent a sample that starts with {kind:#04x}, so is not version 2 of villas.binary")
+        start += VILLAS_HEADER.size + 4 * length
+        if start > len(data):
+            raise WireError(f"sent a sample that lacks some of its {length} values")
+        if kind == VILLAS_DATA:
+            samples.append(Sample(data[start - 4 * length : start], sequence, seconds + nanoseconds / 1e9))
+    return samples
+
+
+def write_sample(protocol: str, values: bytes, sequence: int, time_ns: int) -> bytes:
+    if protocol == "gtnet":
+        return values
+    seconds, nanoseconds = divmod(time_ns, 10**9)
+    return VILLAS_HEADER.pack(VILLAS_DATA, 0, len(values) // 4, sequence % 2**32, seconds % 2**32, nanoseconds) + values
