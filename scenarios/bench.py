@@ -96,6 +96,7 @@ class Bench:
         """Hold the wired simulators to the wall clock. `watch` is called with the time after each electrical step."""
         others = [entity for name, entity in self.entities.items() if name != "collector"]
         pacer = self.start(PACER, Pacer, {"clock": self.lab.clock, "watch": watch})
+        self.parts["collector"].postpone = self.lab.clock.chores.append
         for entity in others:
             self.connect(entity, pacer, ("record", "after"))
         self.connect(pacer, self.entities["ict"], ("go", "pace"), time_shifted=1, initial_data={"go": 0})

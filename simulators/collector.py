@@ -1,6 +1,7 @@
 """The collector: writes what every simulator records to the HDF5 run file."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ class Collector(Part):
     def __init__(self) -> None:
         super().__init__()
         self.writer: RunWriter | None = None
+        self.postpone: Callable[[Callable[[], None]], None] | None = None  # in real time, to an idle moment
         self._serials: dict[str, int] = {}
         self._events: list[Any] = []
         self._written_ms = -1
@@ -28,7 +30,11 @@ class Collector(Part):
         self.writer = RunWriter(Path(settings["file"]), settings["header"], rows)
 
     def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
-        self._write(inputs.get("records", {}).values(), time_ms, time_ms)
+        write = partial(self._write, list(inputs.get("records", {}).values()), time_ms, time_ms)
+        if self.postpone and 0 < time_ms < self.timing.end_ms:
+            self.postpone(write)
+        else:
+            write()
         return self.timing.next_multiple(time_ms, self.timing.flush_ms)
 
     def close(

@@ -19,6 +19,7 @@ class WallClock:
         self.reached_ms = self.overruns = 0
         self.lag_ms = self.worst_lag_ms = 0.0
         self.lags: list[tuple[int, float]] = []  # those not yet recorded
+        self.chores: list[Callable[[], None]] = []  # done before the next sleep, when no set-point waits for them
 
     def deadline_s(self, time_ms: int) -> float:
         """Return a simulated time by time.perf_counter."""
@@ -28,6 +29,8 @@ class WallClock:
         """Sleep until an electrical step. Whoever asks first waits, and that is when the lag is taken."""
         if self.started_s is None or time_ms <= self.reached_ms:
             return
+        while self.chores:
+            self.chores.pop(0)()
         deadline_s = self.deadline_s(time_ms)
         while not self._stop.is_set() and (left_s := deadline_s - time.perf_counter()) > 0:
             time.sleep(min(left_s, NAP_S))

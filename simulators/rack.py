@@ -137,7 +137,7 @@ class Rack:
 
     def _emulate(self, sockets: Mapping[int, socket.socket]) -> dict[str, Any]:
         """Start the emulator for the devices that ask for it, and return where it serves each."""
-        specs = [{**device.spec, "port": None} for device in self.devices if device.spec["emulate"]]
+        specs: list[Any] = [{**device.spec, "port": None} for device in self.devices if device.spec["emulate"]]
         if not specs:
             return {}
         for spec in specs:

@@ -5,7 +5,8 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 from aggbench.commands.terminal import table_of
 
@@ -86,20 +87,23 @@ def _number(value: float, unit: str = "") -> str:
 
 @contextmanager
 def live_view(scenario: "Scenario") -> Iterator["Watch"]:
-    """It is drawn just after a step, when there is time to spare, and by no thread of its own."""
+    """It is drawn while the run waits for its next step, and by no thread of its own."""
     from rich.console import Console
     from rich.live import Live
 
     view, due_s = LiveView(scenario), 0.0
     live = Live(console=Console(stderr=True), auto_refresh=False, transient=True)
 
-    def watch(time_s: float, latest: Mapping[str, float], lab: Any) -> None:
+    def draw(lab: "Lab") -> None:
+        with suppress(OSError):  # a lost terminal is no reason to fail
+            live.update(view.draw(lab), refresh=True)
+
+    def watch(time_s: float, latest: Mapping[str, float], lab: "Lab") -> None:
         nonlocal due_s
         view.note(time_s, latest)
         if time.perf_counter() >= due_s:
             due_s = time.perf_counter() + REDRAW_S
-            with suppress(OSError):  # a lost terminal is no reason to fail
-                live.update(view.draw(lab), refresh=True)
+            lab.clock.chores.append(partial(draw, lab))
 
     with live:
         yield watch

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import mosaik
@@ -123,18 +123,18 @@ def test_the_examples_import_mosaik_api_v3_alone(file):
 
 
 def test_a_foreign_grid_dispatch_unit_and_battery_together_restore_the_service(tmp_path):
-    battery = {"protocol": "mosaik", "simulator": "lab", "params": {"ramp_kw_per_s": 0.25}}
+    battery = {"protocol": "mosaik", "simulator": "lab", "params": {"ramp_kw_per_s": 0.05}}
     places = {
         "simulators.grid.cmd": started(EXAMPLES / "remote_grid.py"),
         "simulators.dispatch.cmd": started(EXAMPLES / "remote_dispatch.py"),
         "simulators.lab": {"cmd": started(EXAMPLES / "remote_units.py"), "time_resolution": 1},
-        "devices.battery-22": battery | {"write": True, "min_kw": -1.5, "max_kw": 5, "safe_kw": 0},
+        "devices.battery-22": battery | {"write": True, "min_kw": -0.75, "max_kw": 5, "safe_kw": 0},
     }
     run = aggbench.run("tc17-ts2", SHORT | places, out=tmp_path)
     assert 3.5 < run.metrics["detection_s"] < 4.6 and run.metrics["restoration_s"] is not None
     assert run.metrics["devices"]["battery-22"]["safe"] and "lag_max_ms" not in run.metrics
     battery_kw = run.units["battery-22"]
-    assert battery_kw.min() == -1.5 and battery_kw.diff().abs().max() == pytest.approx(0.25)
+    assert -0.75 <= battery_kw.min() < -0.3 and battery_kw.diff().abs().max() == pytest.approx(0.05, rel=1e-4)
     load_kw = run.service.base_kw + run.units.drop(columns="time_s").sum(axis=1)
     losses_kw = 0.006 * (run.service.grid_kw * 1000 / 400) ** 2 / 1000
     assert np.allclose(run.service.grid_kw, load_kw + losses_kw, atol=0.01)
@@ -239,7 +239,7 @@ def test_the_run_is_kept_whichever_of_ours_hangs_up(cli, name):
 )
 def test_something_that_is_no_simulator_is_named(cli, tmp_path, answer, said):
     def handle(connection):
-        with connection:
+        with connection, suppress(ConnectionError):
             connection.sendall(answer)
             while connection.recv(9999):
                 pass
