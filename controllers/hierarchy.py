@@ -15,7 +15,7 @@ their kind, never reach a part. The builder adds these notices, which have empty
 
     leader   from UP: there is a new leader above, which knows nothing yet, so report to it
     joined   from a node or a group: it now follows this leader, and may need its set-point
-    lost     from a node or a group: it has stopped checking on this leader
+    lost     from a node or a group: it has left, or has stopped checking on this leader
     left     to the unit part, from UP: the node leaves the hierarchy, so release the unit
     linked   to the SC part, every `announce_ms`: the access point hears this SC, and accepts its term
 
@@ -97,7 +97,10 @@ class Node(Controller):
         for level, part in self.parts.items():
             if part.wake_ms is not None and part.wake_ms <= now_ms:
                 self._route(level, part.on_timer(now_ms))
-        return self._finish(now_ms)
+        outcome = self._finish(now_ms)
+        if self.wake_ms is not None and self.wake_ms <= now_ms:  # what one part did has made another due
+            self.wake_ms = now_ms + 1
+        return outcome
 
     def _election(self, group: str) -> Bully:
         return Bully(LC, group, self.name, self.ids, self.lists.get(group, ()), self.timers, self.context.store)
@@ -105,6 +108,8 @@ class Node(Controller):
     def _move(self, now_ms: int, group: str) -> None:
         """Join a group, or with "" leave the hierarchy."""
         if group != self.lower.scope or not group:
+            self._send(self.lower.leader, Message(UP, "lost"), ("member", self.lower.scope))  # or it is counted twice
+            self._deliver(now_ms)
             self._out += self.lower.stop()
             self._build(now_ms)
             self.lower, self.upper.group = self._election(group), group
@@ -167,12 +172,15 @@ class Node(Controller):
         self._claim_ms = next_multiple(now_ms, self.timers.announce_ms, self.timers.phase_ms)
         self._out.append(Message(self.access, "sc-claim", {"seq": self.upper.term}))
 
-    def _finish(self, now_ms: int) -> Outcome:
-        self._build(now_ms)
+    def _deliver(self, now_ms: int) -> None:
         while self._mail:
             level, message = self._mail.popleft()
             if level in self.parts:
                 self._route(level, self.parts[level].on_message(now_ms, message))
+
+    def _finish(self, now_ms: int) -> Outcome:
+        self._build(now_ms)
+        self._deliver(now_ms)
         roles = (getattr(self.parts.get(UNIT), "role", "passive"), LC in self.parts, SC in self.parts)
         if roles != self._known.get("roles"):
             self._known["roles"] = roles

@@ -32,6 +32,11 @@ from aggbench.simulators.election import Election
 from aggbench.simulators.streams import stream_key
 
 ROLES = ("sc", "lc", "executer")
+SHARING = {
+    "unit": "aggbench.controllers.sharing:Gateway",
+    "lc": "aggbench.controllers.sharing:LocalController",
+    "sc": "aggbench.controllers.sharing:SupervisoryController",
+}
 MAX_CALLS = 500_000
 Change = tuple[int, int, str]  # when a node is told, how much later it acts, and its new group ("" to leave)
 

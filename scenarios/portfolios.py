@@ -61,13 +61,15 @@ def generate(flexibility_kw: Mapping[str, float], count: int, grid: GridModel, w
     return units
 
 
-def read_portfolio(path: Path, grid: GridModel | None, options: ReadOptions | None = None) -> UnitTable:
-    """Read and check the user's units. Without a grid, they need no buses."""
-    required = ("name", "aggregator", *(["bus"] if grid else []), "kind", "rated_kw")
+def read_portfolio(
+    path: Path, grid: GridModel | None, options: ReadOptions | None = None, owner: str = ""
+) -> UnitTable:
+    """Read and check the user's units. Without a grid they need no buses, and with one `owner` no aggregators."""
+    required = ("name", *([] if owner else ["aggregator"]), *(["bus"] if grid else []), "kind", "rated_kw")
     table = read_table(path, required, (*PARAMETERS, *([] if grid else ["bus"])), ("rated_kw", *PARAMETERS), options)
     if not 0 < len(table) <= MAX_UNITS:
         raise InputError(path, f"has {len(table):,} units; give from 1 to {MAX_UNITS:,}, a row each")
-    table["kind"] = table["kind"].str.casefold()
+    table["kind"], table["aggregator"] = table["kind"].str.casefold(), owner or table["aggregator"]
     problems = Problems(path)
     taken = {*RESERVED, *table["aggregator"], *map(fleet_name, table["aggregator"])}
     buses = _bus_rows(grid) if grid else {}

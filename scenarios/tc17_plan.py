@@ -46,7 +46,7 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Plan:
     with problems.under("baseload.file" if settings.baseload.file else "baseload.level_kw"):
         baseload = _baseload(settings, grid)
     with problems.under("dso.file"):
-        playback = _playback(settings)
+        playback = read_requests(settings.dso, settings.duration_s)
     with problems.under("portfolio.file"):
         units = read_portfolio(Path(own.file), grid, own.read) if own.file else None
     if grid and baseload and (units or (own.units >= own.aggregators and not own.file)):
@@ -127,11 +127,11 @@ def _baseload(settings: Tc17Settings, grid: GridModel | None) -> dict[str, Any] 
     }
 
 
-def _playback(settings: Tc17Settings) -> dict[str, Any] | None:
-    dso = settings.dso
+def read_requests(dso: Any, duration_s: float) -> dict[str, Any] | None:
+    """Return the DSO simulator's `playback`, if the table `dso` names a file."""
     if not dso.file:
         return None
-    times_s, kw = read_profile(dso.file, dso.column, settings.duration_s, unit="kW", held=True, options=dso.read)
+    times_s, kw = read_profile(dso.file, dso.column, duration_s, unit="kW", held=True, options=dso.read)
     if (kw < 0).any():
         where = f"asks for {kw.min():g} kW at {times_s[kw.argmin()]:g} s"
         raise InputError(dso.file, f"{where}; requests are for relief, and never negative")

@@ -37,14 +37,21 @@ class MessageLog:
         self._count_units = count_units
         self._kinds: dict[str, int] = {}
         self._names_sent = False
+        self._kinds_sent = 0
+        self._packed: list[np.ndarray] = []
         self.pending: list[Flight] = []
 
-    def release(self, now_ms: int, final: bool) -> dict[str, Any]:
+    def pack(self, now_ms: int, final: bool = False) -> None:
+        """Turn the flights that are over into rows, which take a twentieth of the memory."""
         self.pending.sort(key=lambda flight: (flight.sent_ms, flight.message.sender, flight.number))
         ready = list(takewhile(lambda flight: final or flight.last_ms < now_ms, self.pending))
         del self.pending[: len(ready)]
-        known = len(self._kinds)
-        rows = self._rows(ready)
+        self._packed.append(self._rows(ready))
+
+    def release(self, now_ms: int, final: bool) -> dict[str, Any]:
+        self.pack(now_ms, final)
+        rows, self._packed = np.concatenate(self._packed), []
+        known, self._kinds_sent = self._kinds_sent, len(self._kinds)
         rows["fate"][(rows["fate"] == DELIVERED) & (rows["delivered_ms"] >= now_ms)] = IN_FLIGHT
         rows["delivered_ms"][rows["fate"] != DELIVERED] = -1
         names, self._names_sent = [] if self._names_sent else self.names, True

@@ -6,6 +6,8 @@ from typing import Any
 from aggbench.simulators.part import Part, only
 from aggbench.simulators.rounds import Rounds
 
+PACK_FLIGHTS = 5000
+
 
 class Ict(Part):
     """One `Ict` entity, and a `Port` for each simulator that sends or receives messages."""
@@ -47,6 +49,8 @@ class Ict(Part):
     def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
         self._now_ms = time_ms
         self._inboxes, next_ms = self.rounds.play(time_ms, self._outboxes)
+        if len((log := self.rounds.network.log).pending) > PACK_FLIGHTS and time_ms % self.timing.step_ms == 0:
+            log.pack(time_ms)
         return next_ms
 
     def get_data(self, outputs: Any) -> Any:
