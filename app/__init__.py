@@ -7,11 +7,31 @@ if TYPE_CHECKING:
     from aggbench.api import Run, open_run, run
     from aggbench.controllers import Context, Controller, Event, Message
     from aggbench.formats.errors import InputError, RunError
+    from aggbench.formats.readoptions import ReadOptions
+    from aggbench.formats.series import read_series
+    from aggbench.offline import clear, verify
 
-__all__ = ["Context", "Controller", "Event", "InputError", "Message", "Run", "RunError", "open_run", "run"]
+__all__ = [
+    "Context",
+    "Controller",
+    "Event",
+    "InputError",
+    "Message",
+    "ReadOptions",
+    "Run",
+    "RunError",
+    "clear",
+    "open_run",
+    "read_series",
+    "run",
+    "verify",
+]
 _HOMES = {
     "controllers": ("Context", "Controller", "Event", "Message"),
     "formats.errors": ("InputError", "RunError"),
+    "formats.readoptions": ("ReadOptions",),
+    "formats.series": ("read_series",),
+    "offline": ("clear", "verify"),
     "api": ("Run", "open_run", "run"),
 }
 

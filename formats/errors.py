@@ -1,5 +1,6 @@
 """The errors that reach the user as a short message and an exit status."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -49,6 +50,8 @@ class Problems:
             yield
         except InputError as error:
             for problem in error.problems:
+                if place.endswith(".file"):  # its reading options are in the table beside it
+                    problem = re.sub(r"set (read\.\w+) \(or --[\w-]+\)", lambda m: f"set {place[:-4]}{m[1]}", problem)
                 self.add(place, f"{error.source}: {problem}")
 
     def raise_any(self) -> None:

@@ -69,6 +69,11 @@ def find_unit(text: str) -> Unit | None:
     return Unit("mW", "power", 1e-3) if word == "mW" else _KNOWN.get(word.casefold())
 
 
+def unit_named(name: str) -> Unit:
+    """Return a known unit, or else one that converts to nothing but itself."""
+    return find_unit(name) or Unit(name, name.casefold())
+
+
 def split_name(name: str) -> tuple[str, Unit | None]:
     """Return a column's name without its unit, and the unit: `Power [kW]`, `P (MW)`, `power_kw`, `P in W`."""
     brackets = list(_BRACKET.finditer(name))
@@ -86,7 +91,7 @@ def split_name(name: str) -> tuple[str, Unit | None]:
     if inner := _INNER.search(bare) or re.search(r"(?<=[a-z])([kKM]Wh?|m?Hz)$", bare):
         return bare, find_unit(inner[1])
     if brackets and re.fullmatch(r"[^\s\d-]\S*", other := brackets[-1][1] or ""):
-        return bare, Unit(other, other.casefold())
+        return bare, unit_named(other)
     return bare, None
 
 

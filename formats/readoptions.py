@@ -1,12 +1,19 @@
 """The options that settle how a table or a time series is read, where the file itself does not."""
 
 import codecs
-from typing import Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from aggbench.formats.settings import Table
+
+
+def known_zone(zone: str | None) -> str | None:
+    try:
+        return zone and ZoneInfo(zone).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{zone!r} is no time zone; write one such as Europe/Copenhagen or UTC") from None
 
 
 class ReadOptions(Table):
@@ -16,7 +23,7 @@ class ReadOptions(Table):
     """The order of day, month and year, for dates such as 03/04/2025."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for numbers such as 1,234."""
-    zone: str | None = None
+    zone: Annotated[str | None, AfterValidator(known_zone)] = None
     """The time zone of times that state none, such as "Europe/Copenhagen" or "UTC"."""
     sheet: str | int | None = None
     """A workbook's sheet, by name or by number from 1."""
@@ -32,14 +39,6 @@ class ReadOptions(Table):
     """Further marks for a missing value, such as [-999, "bad"]."""
     repeated: Literal["first", "last", "mean"] | None = None
     """Which value counts where rows have the same time and different values."""
-
-    @field_validator("zone")
-    @classmethod
-    def _known_zone(cls, zone: str | None) -> str | None:
-        try:
-            return zone and ZoneInfo(zone).key
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"{zone!r} is no time zone; write one such as Europe/Copenhagen or UTC") from None
 
     @field_validator("encoding")
     @classmethod

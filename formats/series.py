@@ -12,7 +12,7 @@ import pandas as pd
 from aggbench.formats.errors import InputError
 from aggbench.formats.layout import find_column, find_layout, series_score
 from aggbench.formats.numerals import MAX_SHOWN, read_numbers
-from aggbench.formats.quantities import Unit, find_unit, split_name
+from aggbench.formats.quantities import Unit, split_name, unit_named
 from aggbench.formats.readoptions import ReadOptions, cure
 from aggbench.formats.sheets import open_sheet
 from aggbench.formats.stamps import kind_of
@@ -74,7 +74,7 @@ class TimeSeries:
 
     def to(self, unit: str | Unit) -> "TimeSeries":
         """Return it in another unit. With none in its header, it is taken to be in that one already."""
-        wanted = unit if isinstance(unit, Unit) else find_unit(unit) or Unit(unit, unit.casefold())
+        wanted = unit if isinstance(unit, Unit) else unit_named(unit)
         given, values, doubts = self.unit or wanted, self.values, self.doubts
         if (given.quantity, wanted.quantity) == ("energy", "power") and self.step_s:
             known = values.dropna()

@@ -1,5 +1,6 @@
 """A portfolio as a table of units: the user's own, or one generated to a size."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,8 @@ def read_portfolio(
     """Read and check the user's units. Without a grid they need no buses, and with one `owner` no aggregators."""
     required = ("name", *([] if owner else ["aggregator"]), *(["bus"] if grid else []), "kind", "rated_kw")
     table = read_table(path, required, (*PARAMETERS, *([] if grid else ["bus"])), ("rated_kw", *PARAMETERS), options)
+    for doubt in table.attrs["doubts"]:
+        logging.getLogger("aggbench").warning("%s: %s", path, doubt)
     if not 0 < len(table) <= MAX_UNITS:
         raise InputError(path, f"has {len(table):,} units; give from 1 to {MAX_UNITS:,}, a row each")
     table["kind"], table["aggregator"] = table["kind"].str.casefold(), owner or table["aggregator"]

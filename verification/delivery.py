@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from aggbench.formats.runfile import RunFile
+from aggbench.verification.services import envelope_qos
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Delivery:
     def in_band(self) -> np.ndarray:
         return (self.band_kw[0] <= self.delivered_kw) & (self.delivered_kw <= self.band_kw[1])
 
+    def qos(self, start_s: float) -> np.ndarray:
+        """Return QoS, 0 on the request and 1 on either edge of the band; NaN before the service counts."""
+        qos = envelope_qos(self.delivered_kw, self.requested_kw, *self.band_kw)
+        return np.where(self.time_s >= start_s - 1e-9, qos, np.nan)
+
     def weights_s(self, start_s: float, end_s: float = np.inf) -> np.ndarray:
         """Return how much of each sample's step lies in a period."""
         overlap_s = np.minimum(self.time_s + self.step_s, end_s) - np.maximum(self.time_s, start_s)
@@ -75,6 +81,11 @@ class Delivery:
             "excess_kwh": float(error_kwh[error_kwh > 0].sum()),
         }
         return {key: value if weights_s.any() else None for key, value in totals.items()}
+
+
+def service_start_s(run: RunFile) -> float:
+    """Return when the DSO's first request has had its time to be met."""
+    return run.settings["dso"]["start_s"] + run.settings["service"]["response_s"] + run.settings["step_s"]
 
 
 def stretches(flags: np.ndarray) -> list[tuple[int, int]]:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from aggbench.verification.indices import FloatArray, band_error, cap_error, floats, quality_of_service
 
+COMFORT_C, CHARGE = (21.0, 23.0), (0.2, 0.9)  # the owners' ideal bands
 _BLOCK = 16384  # rows that stay in the processor's cache while every window passes over them
 
 
@@ -94,12 +95,15 @@ def size_powermax(
 
 
 def comfort_qos(
-    temperature_c: ArrayLike, low_c: ArrayLike = 21.0, high_c: ArrayLike = 23.0, tolerance_c: ArrayLike = 0.5
+    temperature_c: ArrayLike,
+    low_c: ArrayLike = COMFORT_C[0],
+    high_c: ArrayLike = COMFORT_C[1],
+    tolerance_c: ArrayLike = 0.5,
 ) -> FloatArray:
     """Return QoS of an indoor temperature: by default ideal at 22 +- 1 C and acceptable to +- 1.5 C."""
     return quality_of_service(band_error(temperature_c, low_c, high_c), tolerance_c)
 
 
-def charge_qos(charge: ArrayLike, low: ArrayLike = 0.2, high: ArrayLike = 0.9) -> FloatArray:
+def charge_qos(charge: ArrayLike, low: ArrayLike = CHARGE[0], high: ArrayLike = CHARGE[1]) -> FloatArray:
     """Return QoS of a state of charge: ideal from `low` to `high`, and acceptable from 0 to 1."""
     return quality_of_service(band_error(charge, low, high), 1.0 - floats(high), low)

@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from aggbench.formats.runfile import RunFile
-from aggbench.verification.delivery import Delivery
+from aggbench.verification.delivery import Delivery, service_start_s
 from aggbench.verification.figures import BLUE, GREEN, GREY, ORANGE, RED, SKY, figure, line
+from aggbench.verification.owners import owners_qos
 from aggbench.verification.page import Figure, Page, Section, Table
 from aggbench.verification.runfigures import (
     Marks,
@@ -36,6 +39,10 @@ LABELS = {
     "out_of_band_s": "Out of the band after t2 (s)",
     "unserved_kwh": "Under-delivered after t2 (kWh)",
     "excess_kwh": "Over-delivered after t2 (kWh)",
+    "eta": "For the DSO: performance, eta",
+    "epsilon": "For the DSO: non-delivery, epsilon",
+    "eta_owners": "For the owners: performance, eta",
+    "epsilon_owners": "For the owners: non-delivery, epsilon",
     "shortfalls": "Shortfalls reported",
     "overload_s": "Grid over its limit, from t0 (s)",
     "failed_power_flows": "Failed power flows",
@@ -70,6 +77,12 @@ def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) 
             "Flow at the grid connection",
             "The neutral flow is what it would be with no unit activated.",
             each(_flow),
+        ),
+        Section(
+            "Quality of service",
+            "The error in tolerances: 0 is perfect, and above 1 is non-delivery. The DSO's service is the band above. "
+            "The owners' are comfort and charge, and the unit that fares worst is drawn.",
+            each(_quality),
         ),
         Section("Each aggregator's share", figures=each(shares_figure)),
         Section("The dispatch unit's states", "Its own state, and its view of each aggregator.", each(_states)),
@@ -106,6 +119,17 @@ def _flow(name: str, run: RunFile, marks: Marks) -> Figure:
         line("limit", [0, run.simulated_s], [run.facts["limit_kw"]] * 2, RED, dash="dash"),
     ]
     return figure(name, traces, "Import (kW)", marks=marks)
+
+
+def _quality(name: str, run: RunFile, marks: Marks) -> Figure:
+    delivery = Delivery.of(run)
+    worst = np.concatenate([np.empty(0), *(np.fmax.reduce(qos, axis=1, initial=np.nan) for qos in owners_qos(run))])
+    traces = [
+        line("DSO", delivery.time_s, delivery.qos(service_start_s(run)), BLUE),
+        line("owners", run.time_s("units")[: len(worst)], worst, ORANGE),
+        line("limit", [0, run.simulated_s], [1, 1], RED, dash="dash"),
+    ]
+    return figure(name, traces, "QoS", marks=marks)
 
 
 def _voltage(name: str, run: RunFile, marks: Marks) -> Figure:

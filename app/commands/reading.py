@@ -19,9 +19,9 @@ Missing = Annotated[list[str] | None, typer.Option(metavar="MARK", help="A mark 
 Repeated = Annotated[str | None, typer.Option(metavar="WHICH", help="first, last or mean of rows with one time.")]
 
 
-def given_options(context: typer.Context) -> dict[str, Any]:
-    """Return the reading options on the command line, checked, as the keys of a `read` table."""
-    return read_options(context).model_dump(exclude_unset=True)
+def as_overrides(context: typer.Context) -> dict[str, Any]:
+    """Return the reading options on the command line, checked, as overrides of a file's `read` table."""
+    return {f"read.{key}": value for key, value in read_options(context).model_dump(exclude_unset=True).items()}
 
 
 def read_options(context: typer.Context) -> "ReadOptions":

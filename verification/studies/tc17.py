@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from aggbench.formats.runfile import RunFile
-from aggbench.verification.delivery import Delivery
+from aggbench.verification.delivery import Delivery, service_start_s
+from aggbench.verification.owners import owners_indices
 from aggbench.verification.recovery import alarms_for, fault_metrics
+from aggbench.verification.studyparts import indices
 from aggbench.verification.tc17_page import LABELS, page
 
 __all__ = ["LABELS", "metrics", "page"]
@@ -15,7 +17,8 @@ __all__ = ["LABELS", "metrics", "page"]
 def metrics(run: RunFile) -> dict[str, Any]:
     """With several faults the times and deviations are the first one's, and `faults` lists each one's."""
     delivery = Delivery.of(run)
-    settled_s = run.settings["dso"]["start_s"] + run.settings["service"]["response_s"] + delivery.step_s
+    settled_s = service_start_s(run)
+    for_dso = indices(delivery.qos(settled_s))
     struck = [fault for fault in run.facts["faults"] if fault["at_ms"] / 1000 < delivery.end_s]
     each = [fault_metrics(run, delivery, fault, settled_s) for fault in struck]
     undisturbed = {
@@ -30,6 +33,9 @@ def metrics(run: RunFile) -> dict[str, Any]:
     return {
         **dict.fromkeys(LABELS),
         **(each[0] if each else undisturbed),
+        "eta": for_dso["eta"],
+        "epsilon": for_dso["epsilon"],
+        **owners_indices(run),
         "false_alarms": len(set(alarms) - explained),
         "overload_s": round(float((grid_kw > run.facts["limit_kw"]).sum() * delivery.step_s), 3),
         "failed_power_flows": int(np.isnan(grid_kw).sum()),
