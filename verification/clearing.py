@@ -1,7 +1,13 @@
 """Exact clearing at a single price: the set of bids that covers the need at the least `price * sum(kappa)`."""
 
+import ctypes
+import os
+import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -63,6 +69,21 @@ def _pruned(accepted: np.ndarray, kappa: FloatArray, supply: FloatArray, need: F
     return accepted
 
 
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """HiGHS now and then prints a debugging line from C, whatever its options, which would spoil `--json`."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
 class _Search:
     def __init__(
         self, prices: FloatArray, kappa: FloatArray, supply: FloatArray, need: FloatArray, until: float
@@ -90,7 +111,8 @@ class _Search:
         rows = [*self._constraints(price), LinearConstraint(costs, ub=_SCALE * most_kappa)]
         while self.left_s():
             options = {"mip_rel_gap": 0.0, "time_limit": self.left_s()}
-            result = milp(costs, constraints=rows, bounds=Bounds(0, 1), integrality=1, options=options)
+            with _silenced():
+                result = milp(costs, constraints=rows, bounds=Bounds(0, 1), integrality=1, options=options)
             proven = result.status in (0, 2)  # the best, or that there is none
             bound = None if proven else (result.get("mip_dual_bound") or 0.0) / _SCALE
             if result.x is None:
