@@ -190,9 +190,13 @@ class Node(Controller):
         return out
 
     def _set_timer(self) -> None:
-        due = [self.lower.wake_ms, self.upper.wake_ms, self._claim_ms, self._agenda[0][0] if self._agenda else None]
-        due += [part.wake_ms for part in self.parts.values()]
-        self.wake_ms = min([time_ms for time_ms in due if time_ms is not None], default=None)
+        wake_ms = self._agenda[0][0] if self._agenda else None
+        if self._claim_ms is not None and (wake_ms is None or self._claim_ms < wake_ms):
+            wake_ms = self._claim_ms
+        for timed in (self.lower, self.upper, *self.parts.values()):
+            if timed.wake_ms is not None and (wake_ms is None or timed.wake_ms < wake_ms):
+                wake_ms = timed.wake_ms
+        self.wake_ms = wake_ms
 
     def _route(self, level: str, actions: Iterable[Message | Event] | None) -> None:
         """Address a part's messages. `via` holds the part that is to get one, and what it needs to judge it."""

@@ -1,5 +1,6 @@
 """The election simulator: the units' gateway nodes, and the wire between each node and its own unit."""
 
+import gc
 from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
@@ -13,6 +14,8 @@ from aggbench.simulators.mailbox import NEVER, Delivery
 from aggbench.simulators.part import only
 from aggbench.simulators.plugins import load_controller
 
+OBJECTS_PER_NODE = 100
+
 
 class Election(Controllers):
     """Settings: the `members` from `plan_hierarchy`, `clock_error_ms`, and the `fleets` whose units are wired to them.
@@ -25,7 +28,16 @@ class Election(Controllers):
     inputs = ("inbox", "readings")
     posts = ("outbox", "commands")
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._thresholds = gc.get_threshold()
+
+    def finalize(self) -> None:
+        gc.set_threshold(*self._thresholds)
+
     def setup(self, settings: Mapping[str, Any]) -> None:
+        # Messages in flight are no garbage, and with 1,000 nodes searching them for it takes a third of the time.
+        gc.set_threshold(max(self._thresholds[0], OBJECTS_PER_NODE * len(settings["members"])))
         load = cache(load_controller)
         members = {name: _with_classes(member, load) for name, member in settings["members"].items()}
         super().setup({**settings, "members": members})

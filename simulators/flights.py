@@ -11,6 +11,8 @@ from aggbench.controllers import Message
 from aggbench.formats.runwriter import MESSAGE
 from aggbench.simulators.faults import DELIVERED, IN_FLIGHT, Fleets
 
+NUMBERS = (int, float, np.number)
+
 
 @dataclass(slots=True)
 class Flight:
@@ -99,4 +101,4 @@ class MessageLog:
 
 def _number(body: Mapping[str, Any], key: str, default: float) -> Any:
     value = body.get(key)
-    return value if isinstance(value, int | float | np.number) and abs(float(value)) < 2**62 else default
+    return value if isinstance(value, NUMBERS) and abs(float(value)) < 2**62 else default

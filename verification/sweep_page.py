@@ -9,8 +9,8 @@ from aggbench.verification.page import Figure, Finding, Page, Section, Table
 PUBLISHED_NODES = 21
 COUNTING = "Checks, their answers and the leaders' periodic announcements are not counted."
 TIMES = (
-    "As published, two levels also took less time than one. Here links have no limit to their capacity and nodes "
-    "compute in no time, so time does not grow with the traffic, and the second level adds one more election."
+    "In the published experiment two levels were also faster than one. Here links have no limit to their capacity and "
+    "nodes compute in no time, so time does not grow with the traffic, and the second level adds one more election."
 )
 MOMENTS = {"start_messages": "From the start", "messages": "After the fault"}
 TIME_KEYS = {"settle_s": "From the start", "takeover_s": "After the fault"}
