@@ -37,16 +37,21 @@ _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2013
 class Sheet:
     """Lines count from 0 here, and from 1 in messages."""
 
-    def __init__(self, path: Path, data: bytes, separator: str, layout: str) -> None:
+    def __init__(self, path: Path, data: bytes | bytearray, separator: str, layout: str) -> None:
         self.path, self.layout = path, layout
-        self._data = data + b"\n" * (not data.endswith(b"\n")) + bytes(MAX_CELL)
+        self._data = data if isinstance(data, bytearray) else bytearray(data)
+        self._data += b"\n" * (not data.endswith(b"\n")) + bytes(MAX_CELL)
         self._bytes = np.frombuffer(self._data, np.uint8)
-        edges = [np.array([-1], np.int32)]
+        cells = self._data.count(ord(separator)) + self._data.count(b"\n")
+        self._edges = np.full(cells + 1, -1, np.int32)  # cell i lies between edges i and i + 1
+        firsts, done = [np.zeros(1, np.int32)], 1
         for start in range(0, len(self._bytes), _BLOCK_BYTES):
             block = self._bytes[start : start + _BLOCK_BYTES]
-            edges.append((np.flatnonzero((block == ord(separator)) | (block == ord("\n"))) + start).astype(np.int32))
-        self._edges = np.concatenate(edges)  # cell i lies between edges i and i + 1
-        self._first = np.concatenate([[0], np.flatnonzero(self._bytes[self._edges[1:]] == ord("\n")) + 1])
+            edges = np.flatnonzero((block == ord(separator)) | (block == ord("\n")))
+            self._edges[done : done + len(edges)] = edges + start
+            firsts.append((np.flatnonzero(block[edges] == ord("\n")) + done).astype(np.int32))
+            done += len(edges)
+        self._first = np.concatenate(firsts)  # each line's first cell
         self.widths = np.diff(self._first).astype(np.int32)
 
     def __len__(self) -> int:
@@ -126,11 +131,12 @@ def open_sheet(path: Path, limit_mb: float, options: ReadOptions, score: Callabl
     if b'"' not in data:
         return Sheet(path, data, delimiter, layout)
     if _quotes_are_idle(data, delimiter):
-        return Sheet(path, data.replace(b'"', b""), delimiter, layout)
+        data = data.replace(b'"', b"")
+        return Sheet(path, data, delimiter, layout)
     return Sheet(path, b"".join(_unquoted(data, delimiter)), _CELL_END, layout)
 
 
-def _utf8(path: Path, encoding: str | None) -> bytes:
+def _utf8(path: Path, encoding: str | None) -> bytearray:
     data = path.read_bytes()
     for start, problem in _NOT_TEXT.items():
         if data.startswith(start):
@@ -149,7 +155,9 @@ def _utf8(path: Path, encoding: str | None) -> bytes:
         raise InputError(path, "is empty")
     if len(data) >= 2**31 - 2 * MAX_CELL:
         raise InputError(path, "holds over 2 GB of text; split it")
-    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    for line_end in (b"\r\r\n", b"\r\n", b"\r") if b"\r" in data else ():
+        data = data.replace(line_end, b"\n")
+    return bytearray(data)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -168,7 +176,7 @@ def _line(cells: list[str]) -> bytes:
     return (_CELL_END.join(cells) + "\n").encode(errors="replace")
 
 
-def _quotes_are_idle(data: bytes, delimiter: str) -> bool:
+def _quotes_are_idle(data: bytearray, delimiter: str) -> bool:
     """Whether each pair of quotes opens a cell and holds no separator, so that they can simply go."""
     start = 0
     while start < len(data):
@@ -182,7 +190,7 @@ def _quotes_are_idle(data: bytes, delimiter: str) -> bool:
     return True
 
 
-def _unquoted(data: bytes, delimiter: str) -> Iterator[bytes]:
+def _unquoted(data: bytearray, delimiter: str) -> Iterator[bytes]:
     """Yield each line without its quotes. A cell may run over a few lines; a stray quote spoils only its own."""
     lines, done = data.decode().split("\n"), 0
     while done < len(lines):

@@ -27,6 +27,7 @@ class Signal(Table):
     file: str | None = None
     unit: str | None = None
     scale: float = Field(1.0, ge=-1e12, le=1e12)
+    shift_s: float = Field(0.0, ge=-1e8, le=1e8)
     align: Literal["hold", "linear", "mean"] = "hold"
     max_gap_s: float | None = Field(None, gt=0, allow_inf_nan=True)
     read: ReadOptions | None = None
@@ -199,7 +200,11 @@ def check_contract(data: Mapping[str, Any], source: object) -> Contract:
 
 def _service_problems(service: Service, written: set[str]) -> list[tuple[str, str]]:
     needed, optional = KEYS[service.kind]
-    found = [(key, f"is missing; a {service.kind} service needs it") for key in needed if key not in written]
+    found = [
+        (key, f"is missing, and {service.kind} needs it; add it, or give it with --set")
+        for key in needed
+        if key not in written
+    ]
     for key in sorted(service.model_fields_set - {*_ALWAYS, *needed, *optional}):
         kinds = " or ".join(kind for kind, keys in KEYS.items() if key in keys[0] + keys[1])
         found.append((key, f"is a key of {kinds}, and this service is {service.kind}; remove it, or change the kind"))

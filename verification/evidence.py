@@ -40,6 +40,7 @@ class Files:
 
     def __init__(self, contract: Contract, data: Path | pd.DataFrame, folder: Path) -> None:
         self._folder, self._zone = folder, contract.zone
+        self._columns: dict[object, TimeSeries] = {}
         signals = [signal for service in contract.services.values() for signal in service.signals().values()]
         self._wanted = [signal.column for signal in signals if signal.column is not None]
         self._sources: dict[tuple[str | None, str], Source] = {
@@ -71,6 +72,8 @@ class Files:
                 elif key != "active" and unit:
                     if stated and not series.unit:
                         series = _doubted(series, f"{series.column} states no unit, and is taken to be in {unit.name}")
+                    if key.startswith("tolerance") and series.unit:  # a difference of 1 K is one of 1 C
+                        series = replace(series, unit=replace(series.unit, offset=unit.offset))
                     series = series.to(unit)
                 evidence.warnings += [f"{series.path}: {doubt}" for doubt in series.doubts]
                 _add(evidence, key, series, signals[key], measured)
@@ -84,12 +87,17 @@ class Files:
         if signal.file and key not in self._sources:
             path = self._folder / Path(signal.file).expanduser()
             self._sources[key] = open_source(path, signal.read or ReadOptions(), self._wanted)
-        series = self._sources[key].series(signal.column)
+        if (series := self._columns.get((key, signal.column))) is None:
+            series = self._columns[key, signal.column] = self._sources[key].series(signal.column)
         if signal.unit:
             if series.unit and series.unit != unit_named(signal.unit):
                 said = f"{series.column} is in {series.unit.name} by its header, and in {signal.unit} by the contract"
                 raise InputError(series.path, f"{said}; remove this column's unit, or mend the header")
             series = replace(series, unit=unit_named(signal.unit))
+        if signal.shift_s:
+            index = series.values.index
+            shift = pd.Timedelta(seconds=signal.shift_s) if isinstance(index, pd.DatetimeIndex) else signal.shift_s
+            series = replace(series, values=series.values.set_axis(index + shift))
         return series if signal.scale == 1 else replace(series, values=series.values * signal.scale)
 
     def _clock(self, measured: TimeSeries) -> Clock:
@@ -134,10 +142,10 @@ def _add(evidence: Evidence, key: str, series: TimeSeries, signal: Signal, measu
         evidence.values[key], evidence.sources[key] = values, f"{source}, every {measured.step_s:g} s"
         return
     _check_clocks(series, measured)
-    time_s = evidence.clock.seconds(series.values.index)
-    if np.array_equal(time_s, evidence.time_s):
+    if series.values.index.equals(measured.values.index):
         evidence.values[key], evidence.sources[key] = values, f"{source}, at the measured times"
         return
+    time_s = evidence.clock.seconds(series.values.index)
     lengths_s = alignment.row_lengths_s(time_s, signal.max_gap_s)
     if signal.max_gap_s == np.inf:  # a log of changes, whose last entry stands for good
         lengths_s[-1] = max(evidence.time_s[-1] + evidence.lengths_s[-1] - time_s[-1], lengths_s[-1])

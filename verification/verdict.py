@@ -17,7 +17,7 @@ from aggbench.verification.responsiveness import grid_responsiveness, response_t
 from aggbench.verification.scoring import Scored, score
 
 MAX_LISTED = 10
-LOW_COVERAGE = 0.9
+LOW_COVERAGE, MIN_REACHED = 0.9, 0.75
 _UPPER_LIMITS = ("eta", "epsilon", "ndc", "rms_error", "response_time_s", "response_spread_s")
 _LOWER_LIMITS = ("coverage", "slope", "correlation")
 Results = dict[str, Any]
@@ -46,12 +46,12 @@ class Verdict:
 def judge(contract: Contract, data: Path | pd.DataFrame, source: object, folder: Path) -> Verdict:
     """`source` names the contract in messages, and the files that it names are looked for in `folder`."""
     files, problems = Files(contract, data, folder), Problems(source)
+    gathered = {name: files.evidence(terms, f"services.{name}", problems) for name, terms in contract.services.items()}
+    del files  # their text is the larger part of the memory
     scored, services, warnings = {}, {}, []
-    for name, service in contract.services.items():
+    for name, evidence in gathered.items():
         place = f"services.{name}"
-        if (evidence := files.evidence(service, place, problems)) and (
-            one := score(service, evidence, place, problems)
-        ):
+        if evidence and (one := score(contract.services[name], evidence, place, problems)):
             scored[name], services[name] = one, _results(one, place, problems)
             warnings += evidence.warnings
     problems.raise_any()
@@ -92,11 +92,13 @@ def _indices(scored: Scored) -> tuple[Results, list[str]]:
         slope, correlation = grid_responsiveness(measured, ideal, weights_s)
         times_s, stood_s = response_times(scored.evidence.time_s, measured, ideal, _least_change(scored))
         reached_s = times_s[~np.isnan(times_s)]
+        # On a signal that moves faster than the unit, the few changes that were reached would flatter it.
+        timed = len(reached_s) >= max(MIN_REACHED * len(times_s), 1)
         found |= {
             "changes": len(times_s),
             "changes_reached": len(reached_s),
-            "response_time_s": float(reached_s.mean()) if len(reached_s) else None,
-            "response_spread_s": float(reached_s.std()) if len(reached_s) else None,
+            "response_time_s": float(reached_s.mean()) if timed else None,
+            "response_spread_s": float(reached_s.std()) if timed else None,
             "slope": None if np.isnan(slope) else slope,
             "correlation": None if np.isnan(correlation) else correlation,
         }

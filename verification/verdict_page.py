@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from aggbench.verification.alignment import EPSILON_S, integral
+from aggbench.verification.contract import KEYS
 from aggbench.verification.figures import BLUE, INK, MAX_POINTS, RED, band, figure, line, peaks, values
 from aggbench.verification.page import Figure, Finding, Page, Section, Table, show
 from aggbench.verification.scoring import Scored
@@ -34,7 +35,8 @@ LABELS = {
     "correlation": "Correlation with the ideal",
 }
 # With plotly itself, these keep the file under 10 MB.
-MAX_DRAWN, POINTS_IN_ALL, MAX_HOURS_LISTED = 24, 9000, 100
+MAX_DRAWN, POINTS_IN_ALL, MAX_HOURS_LISTED = 24, 8000, 100
+CLOSE_UP_ROWS = 100  # on either side
 
 
 def results_table(verdict: Verdict) -> Table:
@@ -90,7 +92,10 @@ def _section(name: str, scored: Scored, found: Results, points: int) -> Section:
         tables.append(Table(header, [list(hours[row].values()) for row in sorted(lowest)]))
     if found["gaps"]:
         tables.append(Table(["Longest gaps, from", "Lasting (s)"], [list(gap.values()) for gap in found["gaps"]]))
-    terms = scored.service.model_dump(exclude_none=True, exclude_defaults=True, mode="json")
+    service = scored.service
+    implied = {key: getattr(service, key) for key in KEYS[service.kind][1]}
+    terms = service.model_dump(exclude_none=True, exclude_unset=True, mode="json")
+    terms = {key: value for key, value in (terms | implied | terms).items() if value is not None}
     rows = [[key, _term(found["columns"].get(key), value)] for key, value in terms.items()]
     tables.append(Table(["Term", "As applied"], rows))
     text = f"Due for {show(found['due_s'])} s. A QoS of 0 is perfect, and up to 1 is within the contract."
@@ -99,7 +104,9 @@ def _section(name: str, scored: Scored, found: Results, points: int) -> Section:
 
 def _term(source: str | None, value: Any) -> str:
     if source:
-        return source + (f", times {value['scale']:g}" if "scale" in value else "")
+        return source + "".join(
+            f", {key} {value[key]:g}" for key in ("scale", "shift_s", "max_gap_s") if value.get(key)
+        )
     if isinstance(value, dict):
         return show(value["value"]) if "value" in value else " ".join(f"{k} {show(v)}" for k, v in value.items())
     if isinstance(value, list):
@@ -108,45 +115,62 @@ def _term(source: str | None, value: Any) -> str:
 
 
 def _figures(scored: Scored, found: Results, points: int) -> list[Figure]:
-    evidence, (least, most) = scored.evidence, scored.ideal
-    time_s, end_s = evidence.time_s, evidence.time_s + evidence.lengths_s
-    before_gap = np.append(time_s[1:] > end_s[:-1] + EPSILON_S, False)
-    rows = peaks(scored.measured, scored.qos, before_gap, points=points)
-    # Lines must break where rows are absent, so each drawn row before a gap is followed by a blank one.
-    breaks = np.flatnonzero(before_gap[rows]) + 1
-    x = _axis(scored, np.insert(time_s[rows], breaks, end_s[rows[breaks - 1]]))
-    due = integral(scored.due[:, 0], scored.due[:, 1], 1.0, time_s[rows], end_s[rows]) > EPSILON_S
-
-    def drawn(series: np.ndarray, shown: Any = True) -> np.ndarray:
-        return np.insert(np.where(shown & np.isfinite(series[rows]), series[rows], np.nan), breaks, np.nan)
-
-    measured, zone = drawn(scored.measured), evidence.clock.zone if evidence.clock.zone_known else None
-    x_title = "Time (s)" if evidence.clock.origin is None else f"Time ({zone})" if zone else "Time"
-    traces = []
-    if "hours" not in found:
-        low, high = drawn(scored.low, due), drawn(scored.high, due)
-        known = np.concatenate([measured, low, high])
-        floor, ceiling = (
-            np.where(np.isnan(low) & np.isnan(high), np.nan, edge(known)) for edge in (np.nanmin, np.nanmax)
-        )
-        traces += _area("acceptable", x, np.where(np.isnan(low), floor, low), np.where(np.isnan(high), ceiling, high))
-    edges = [least] if scored.service.kind in ("tracking", "fcr", "pjm") else [least, most]
-    for number, edge in enumerate(edge for edge in edges if np.isfinite(edge).any()):
-        traces.append(line("ideal", x, drawn(edge, due), INK, steps=True, showlegend=not number, legendgroup="ideal"))
-    traces.append(line("measured", x, measured, BLUE))
+    whole = _Drawing(scored, slice(0, None), points)
     if "hours" in found:
-        return [
-            figure("Measured against the signal", traces, evidence.unit or "", x_title),
-            _hours(scored, found, x_title),
-        ]
-    qos = drawn(scored.qos)
-    marks = {"mode": "markers", "marker": {"color": RED, "size": 5}}
-    traces.append({"name": "past the tolerance", "x": values(x[qos > 1]), "y": values(measured[qos > 1]), **marks})
-    quality = [line("QoS", x, qos, RED), line("limit", x[[0, -1]], [1, 1], INK, dash="dot")]
-    return [
-        figure("Measured against ideal and acceptable", traces, evidence.unit or "", x_title),
-        figure("Quality of service", quality, "Error in tolerances", x_title),
+        return [whole.measurement("Measured against the signal"), _hours(scored, found, whole.x_title)]
+    quality = [
+        line("QoS", whole.x, whole.drawn(scored.qos), RED),
+        line("limit", whole.x[[0, -1]], [1, 1], INK, dash="dot"),
     ]
+    figures = [
+        whole.measurement("Measured against ideal and acceptable"),
+        figure("Quality of service", quality, "Error in tolerances", whole.x_title),
+    ]
+    if found["ndc"] and len(scored.qos) > 4 * CLOSE_UP_ROWS:
+        worst = int(np.nanargmax(scored.qos))
+        near = _Drawing(scored, slice(max(worst - CLOSE_UP_ROWS, 0), worst + CLOSE_UP_ROWS), points)
+        figures.append(near.measurement("Around the worst violation"))
+    return figures
+
+
+class _Drawing:
+    """Some of a service's rows, thinned to their peaks. Lines break where rows are absent."""
+
+    def __init__(self, scored: Scored, part: slice, points: int) -> None:
+        self.scored, clock, time_s = scored, scored.evidence.clock, scored.evidence.time_s
+        end_s = time_s + scored.evidence.lengths_s
+        before_gap = np.append(time_s[1:] > end_s[:-1] + EPSILON_S, False)
+        shaping = scored.measured, scored.qos, scored.ideal[0], before_gap
+        self._rows = rows = part.start + peaks(*(series[part] for series in shaping), points=points)
+        self._breaks = np.flatnonzero(before_gap[rows]) + 1
+        self._due = integral(scored.due[:, 0], scored.due[:, 1], 1.0, time_s[rows], end_s[rows]) > EPSILON_S
+        self.x, self.x_title = np.insert(time_s[rows], self._breaks, end_s[rows[self._breaks - 1]]), "Time (s)"
+        if clock.origin is not None:
+            self.x = clock.times(self.x).tz_localize(None).to_numpy()
+            self.x_title = f"Time ({clock.zone})" if clock.zone_known else "Time"
+
+    def drawn(self, series: np.ndarray, while_due: bool = False) -> np.ndarray:
+        shown = np.isfinite(series[self._rows]) & (self._due | (not while_due))
+        return np.insert(np.where(shown, series[self._rows], np.nan), self._breaks, np.nan)
+
+    def measurement(self, title: str) -> Figure:
+        scored, x, kind = self.scored, self.x, self.scored.service.kind
+        measured, traces = self.drawn(scored.measured), []
+        if kind != "pjm":
+            low, high = self.drawn(scored.low, True), self.drawn(scored.high, True)
+            known, free = np.concatenate([measured, low, high]), np.isnan(low) & np.isnan(high)
+            # A cap's open side is drawn to the edge of the data.
+            low, high = np.fmax(low, np.nanmin(known)), np.fmin(high, np.nanmax(known))
+            traces += _area("acceptable", x, np.where(free, np.nan, low), high)
+        edges = scored.ideal[:1] if kind in ("tracking", "fcr", "pjm") else scored.ideal
+        for number, edge in enumerate(edge for edge in edges if np.isfinite(edge).any()):
+            style: dict[str, Any] = {"steps": True, "showlegend": not number, "legendgroup": "ideal"}
+            traces.append(line("ideal", x, self.drawn(edge, True), INK, **style))
+        traces.append(line("measured", x, measured, BLUE))
+        if kind != "pjm":
+            past, marks = self.drawn(scored.qos) > 1, {"mode": "markers", "marker": {"color": RED, "size": 4}}
+            traces.append({"name": "past the tolerance", "x": values(x[past]), "y": values(measured[past]), **marks})
+        return figure(title, traces, scored.evidence.unit or "", self.x_title)
 
 
 def _area(name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[dict[str, Any]]:
@@ -165,8 +189,3 @@ def _hours(scored: Scored, found: Results, x_title: str) -> Figure:
     bars = {"type": "bar", "name": "score", "x": x, "y": values(scores), "marker": {"color": colours}}
     limit = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": mark, "y1": mark, "line": {"dash": "dot"}}
     return figure("Each hour's score, and the pass mark", [bars], "Score", x_title, shapes=[limit])
-
-
-def _axis(scored: Scored, time_s: np.ndarray) -> np.ndarray:
-    clock = scored.evidence.clock
-    return time_s if clock.origin is None else clock.times(time_s).tz_localize(None).to_numpy()

@@ -151,6 +151,17 @@ def test_a_column_from_a_slower_file_in_another_zone_and_unit_is_aligned(tmp_pat
     assert (found["eta"], found["coverage"]) == (0, 0.75)
 
 
+def test_a_meter_that_stamps_the_end_of_each_step_is_shifted_back():
+    data = table("2025-05-01", "15min", **{"x [kWh]": [9, 2.5, 5], "r [kW]": [10, 20, 30]})
+    found = judged(data, measured={"column": "x", "shift_s": -900}, reference="r", unit="kW")
+    assert (found["eta"], found["coverage"]) == (0, pytest.approx(2 / 3, abs=1e-6))
+
+
+def test_a_tolerance_in_kelvin_is_a_difference():
+    data = table(**{"x [°C]": [22.5] * 2, "slack [K]": 1})
+    assert judged(data, reference=22, tolerance="slack")["eta"] == 0.5
+
+
 def test_a_faster_column_can_be_averaged_and_a_log_of_changes_held(tmp_path):
     fast = saved(tmp_path / "fast.csv", table(r=np.arange(40.0)))
     data = pd.DataFrame({"time_s": [0, 10, 20, 30], "x": [4.5, 14.5, 24.5, 34.5]})
