@@ -40,7 +40,7 @@ def read_table(
     header = sheet.row(line)
     columns = _columns(header, names)
     _check_header(path, line, header, columns, required, names)
-    rows = _rows(sheet, line, header)
+    rows = body_rows(sheet, line, header)
     lines = np.array(list(rows), dtype=int)
     table = pd.DataFrame(index=lines + 1)
     problems, doubts = Problems(path), list[str]()
@@ -123,7 +123,7 @@ def _check_header(
     problems.raise_any()
 
 
-def _rows(sheet: Sheet, header_line: int, header: list[str]) -> dict[int, list[str]]:
+def body_rows(sheet: Sheet, header_line: int, header: list[str]) -> dict[int, list[str]]:
     """Return the rows by line, without comments, repeated headers and the notes below them."""
     rows = {line: sheet.row(line) for line in sheet.filled_lines(header_line + 1).tolist()}
     width = max(column + 1 for column, cell in enumerate(header) if cell or not column)

@@ -41,15 +41,17 @@ def warn(text: str) -> None:
 
 
 @contextmanager
-def progress_bar(title: str, total: float) -> Iterator[Callable[[float], None]]:
+def progress_bar(title: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes how much is done. Off a terminal, nothing is shown."""
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
-        task = progress.add_task(escape(title), total=total)
-        yield lambda done: progress.update(task, completed=done)
+    # A batch's runs may end minutes apart, and the time left needs several of them.
+    console, hidden = Console(stderr=True), not sys.stderr.isatty()
+    with Progress(console=console, speed_estimate_period=3600, transient=True, disable=hidden) as progress:
+        task = progress.add_task(escape(title), total=total, completed=int(done))
+        yield lambda now: progress.update(task, completed=now)
 
 
 def _shown(cell: Any) -> str:

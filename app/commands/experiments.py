@@ -1,0 +1,202 @@
+"""`design`, `batch`, `effects` and `prequalify`."""
+
+import signal
+import sys
+import textwrap
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aggbench.commands import reading
+from aggbench.commands.options import Force, Json, Out, Set
+from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
+from aggbench.formats.errors import InputError, RunError
+from aggbench.formats.tomlfile import parse_overrides
+
+if TYPE_CHECKING:
+    from aggbench.experiments.batch import Batch, Where
+    from aggbench.experiments.design import Design
+    from aggbench.experiments.plan import Plan
+    from aggbench.verification.page import Finding
+
+DesignName = Annotated[str, typer.Argument(metavar="DESIGN", help="A shipped name or a TOML file.")]
+Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Local workers; by default one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Your own dask scheduler: tcp://HOST:PORT.")]
+KeepRuns = Annotated[bool, typer.Option("--keep-runs", help="Keep each run's HDF5 file.")]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (design, batch, effects, prequalify):
+        app.command()(command)
+
+
+def design(name: DesignName, overrides: Set = None, as_json: Json = False) -> None:
+    """Show a design's plan and its aliases, without running it."""
+    from aggbench.experiments.designfile import read_design
+    from aggbench.experiments.plan import Plan
+
+    with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
+        plan = Plan(read_design(name, parse_overrides(overrides or [])))
+    if as_json:
+        print_json(plan.summary)
+    else:
+        _print_plan(plan)
+        print_table(plan.cells.header, plan.cells.rows)
+
+
+def batch(
+    name: DesignName,
+    overrides: Set = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    keep_runs: KeepRuns = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run a design, and report its effects. With the same --out again, it resumes."""
+    from aggbench.experiments.batch import Where
+    from aggbench.experiments.batchreport import batch_page
+    from aggbench.experiments.designfile import read_design
+    from aggbench.verification.page import write_page
+
+    with redirect_stdout(sys.stderr):
+        checked = read_design(name, parse_overrides(overrides or []))
+    with _running(checked, Where(out, workers, scheduler, keep_runs, force), as_json) as results:
+        page = batch_page(results)
+        write_page(page, results.summary["report"])
+    if as_json:
+        print_json(results.summary)
+    else:
+        _print_findings(page.findings)
+    _finish(results, as_json)
+
+
+def effects(
+    context: typer.Context,
+    table: Annotated[Path, typer.Argument(metavar="TABLE.csv", help="A batch's runs.csv, or any table of runs.")],
+    responses: Annotated[list[str], typer.Option("--response", metavar="COLUMN", help="Repeatable.")],
+    factors: Annotated[
+        list[str] | None, typer.Option("--factor", metavar="COLUMN", help="Repeatable; by default they are found.")
+    ] = None,
+    decimal: reading.Decimal = None,
+    sheet: reading.SheetName = None,
+    header_line: reading.HeaderLine = None,
+    delimiter: reading.Delimiter = None,
+    encoding: reading.Encoding = None,
+    missing: reading.Missing = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a report with the plots there.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Work out main effects and interactions from a table of runs."""
+    from aggbench.experiments import effectreport
+    from aggbench.experiments.effects import analyse
+    from aggbench.experiments.runstable import read_runs
+    from aggbench.formats.files import output_folder
+    from aggbench.verification.page import Page, Section, write_page
+
+    runs = read_runs(table, responses, factors or [], reading.read_options(context))
+    report = out and output_folder(out, table.stem, ["effects.html"], force) / "effects.html"
+    for doubt in runs.doubts:
+        warn(f"{table}: {doubt}")
+    analyses = [analyse(runs.cells, response, runs.seeds) for response in runs.responses]
+    findings, levels = [*map(effectreport.finding, analyses)], effectreport.levels_table(runs.cells)
+    if report:
+        sections = [*map(effectreport.section, analyses), Section("Factors", tables=[levels])]
+        write_page(Page(f"Effects in {table.name}", findings, sections), report)
+    if as_json:
+        for analysis in analyses:
+            print_json(analysis.summary | {"report": report})
+        return
+    print_table(levels.header, levels.rows)
+    for analysis, finding in zip(analyses, findings, strict=True):
+        print()
+        _print_findings([finding])
+        if analysis.effects:
+            found = effectreport.effects_table(analysis)
+            print()
+            print_table(found.header, found.rows, left=2)
+        print(f"\n{textwrap.fill(effectreport.how_made(analysis), 100)}")
+    print(f"\nReport: {report}" if report else "\nAdd --out DIR for a report with the plots.")
+
+
+def prequalify(
+    name: Annotated[str, typer.Argument(metavar="DOSSIER", help="A shipped name or a TOML file.")],
+    overrides: Set = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    keep_runs: KeepRuns = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Test an aggregator against a dossier's requirements. With the same --out again, it resumes."""
+    from aggbench.experiments.batch import Where
+    from aggbench.experiments.dossier import read_dossier
+    from aggbench.experiments.verdictreport import verdict_page, verdicts_table
+    from aggbench.experiments.verdicts import Outcome
+    from aggbench.verification.page import write_page
+
+    with redirect_stdout(sys.stderr):
+        dossier = read_dossier(name, parse_overrides(overrides or []))
+    if dossier.missing:
+        warn(f"The checklist lacks {', '.join(dossier.missing)}, so the aggregator cannot pass. It is tested anyway.")
+    with _running(dossier.design, Where(out, workers, scheduler, keep_runs, force), as_json) as results:
+        outcome = Outcome(dossier, results)
+        page = verdict_page(outcome)
+        write_page(page, results.summary["report"])
+    if as_json:
+        print_json(outcome.summary)
+    else:
+        table = verdicts_table(outcome)
+        print_table(table.header, table.rows, left=3)
+        print()
+        _print_findings(page.findings)
+    _finish(results, as_json)
+    if not outcome.passed:
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _running(design: "Design", where: "Where", as_json: bool) -> Iterator["Batch"]:
+    from aggbench.experiments.batch import Watcher, run_batch
+    from aggbench.experiments.plan import Plan
+
+    if where.workers and where.scheduler:
+        raise InputError("--workers", "is for a local cluster, and --scheduler brings its own workers; give one")
+    if not as_json:
+        _print_plan(Plan(design))
+    # A job queue ends a job with SIGTERM, which should leave as tidy a folder as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with run_batch(design, where, Watcher(partial(progress_bar, design.name), warn)) as results:
+            yield results
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _print_plan(plan: "Plan") -> None:
+    print(textwrap.fill(plan.text, 100), end="\n\n")
+    for table in plan.tables:
+        print_table(table.header, table.rows, left=3)
+        print(flush=True)
+
+
+def _print_findings(findings: Iterable["Finding"]) -> None:
+    for finding in findings:
+        print(textwrap.fill(f"{finding.subject}: {finding.text}", 100, subsequent_indent="  ", break_long_words=False))
+
+
+def _finish(results: "Batch", as_json: bool) -> None:
+    summary = results.summary
+    if not as_json:
+        print("\n{done:,} of {total:,} runs done, {reused:,} of them earlier.".format_map(summary))
+        print("Table: {table}\nReport: {report}".format_map(summary))
+    if summary["failed"]:
+        cure = "has each one's reason and the command that repeats it"
+        raise RunError(f"{summary['failed']:,} of {summary['total']:,} runs failed; {summary['table']} {cure}")
