@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 from aggbench.formats.errors import RunError
@@ -140,5 +140,5 @@ class Lab:
         return [device for device in self.devices.values() if armed and device.spec["write"]]
 
     def close(self) -> None:
-        with self._held:
+        with self._held, closing(self.clock):
             self.secure()

@@ -1,5 +1,6 @@
 """Real time: each electrical step is held back until its moment on the wall clock."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -20,6 +21,14 @@ class WallClock:
         self.lag_ms = self.worst_lag_ms = 0.0
         self.lags: list[tuple[int, float]] = []  # those not yet recorded
         self.chores: list[Callable[[], None]] = []  # done before the next sleep, when no set-point waits for them
+
+    def start(self) -> None:
+        gc.freeze()  # a full garbage collection would walk every imported library, and hold all threads for 0.1 s
+        self.started_s = time.perf_counter()
+
+    def close(self) -> None:
+        if self.started_s is not None:
+            gc.unfreeze()
 
     def deadline_s(self, time_ms: int) -> float:
         """Return a simulated time by time.perf_counter."""
@@ -67,7 +76,7 @@ class Pacer(Part):
         if time_ms < self.timing.end_ms:
             self.watch(time_ms)
         if not time_ms:  # the first step sets much up, and that is no lag
-            self.clock.started_s = time.perf_counter()
+            self.clock.start()
         self.out["go"] = time_ms
         return self.timing.next_step(time_ms)
 
