@@ -23,6 +23,8 @@ WIDE = {
     "aggregators": "units/fleet_kw",
     "voltages": "grid/vm_pu",
     "loadings": "grid/loading",
+    "devices": "devices/power_kw",
+    "models": "devices/model_kw",
 }
 
 

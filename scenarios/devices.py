@@ -18,6 +18,7 @@ from aggbench.simulators.unitmodels import Conditions
 
 MAX_DEVICES = 500
 MODBUS_PORT = 502
+LEAST_STEP_S = 0.01  # on the wall clock
 PLAUSIBLE = 100  # times the rating: a greater reading is taken for a wrong register or scale
 Spec = dict[str, Any]
 
@@ -28,6 +29,9 @@ def check_devices(settings: Tc17Settings, problems: Problems) -> list[Spec]:
         problems.add("devices", f"are {len(settings.devices):,}, and the limit is {MAX_DEVICES}; simulate the rest")
         return []
     step_wall_s = settings.step_s / (settings.speed() or 1)
+    if step_wall_s < LEAST_STEP_S and any(device.protocol != "mosaik" for device in settings.devices.values()):
+        most = settings.step_s / LEAST_STEP_S
+        problems.add("realtime.speed", f"leaves devices no time to answer within a step; make it {most:g} or less")
     specs = []
     for name, device in settings.devices.items():
         revert_s = device.revert_s or min(max(10, math.ceil(3 * step_wall_s)), 65_000)

@@ -46,9 +46,9 @@ class EmulatedUnit:
 
 
 class EmulatedGrid:
-    """A power flow with the powers last sent. A sum is spread over its units by their ratings."""
+    """A power flow with the emulated `units` and the powers last sent. A sum is spread over its units by their ratings."""
 
-    def __init__(self, spec: Mapping[str, Any], plan: Mapping[str, Any]) -> None:
+    def __init__(self, spec: Mapping[str, Any], plan: Mapping[str, Any], units: Mapping[int, EmulatedUnit]) -> None:
         from aggbench.simulators.gridmodel import grid_model
         from aggbench.simulators.powerflow import PowerFlow
 
@@ -56,11 +56,15 @@ class EmulatedGrid:
         self.speed, self.groups = plan["speed"], spec["groups"]
         self.flow = PowerFlow(grid_model(model["file"]), model["unit_buses"], verify=False)
         self.baseload = BaseLoad(model["seed"], model["baseload"])
-        self.rated_kw, self.unit_kw = np.array(model["units"]["rated_kw"]), np.array(model["neutral_kw"])
+        self.rated_kw, self.unit_kw = np.array(model["units"]["rated_kw"]), np.zeros(len(model["neutral_kw"]))
+        sent = [row for rows in self.groups for row in rows or ()]
+        self.unit_kw[sent] = np.array(model["neutral_kw"])[sent]
+        self.inside = {row: unit for row, unit in units.items() if row not in sent}
         self.base_kw: float | None = None
         self._started_s = time.perf_counter()
 
     def power_kw(self) -> float:
+        self.unit_kw[list(self.inside)] = [unit.power_kw() for unit in self.inside.values()]
         own_kw = self.baseload.at((time.perf_counter() - self._started_s) * self.speed)
         flow = self.flow.solve(own_kw if self.base_kw is None else self.base_kw, self.unit_kw, detail=False)
         return flow.import_kw if flow else math.nan

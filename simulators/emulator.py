@@ -73,9 +73,9 @@ class Emulator:
     def __init__(self, plan: Mapping[str, Any], host: str = LOOPBACK) -> None:
         self.plan, self.host = plan, host
         self.specs = {spec["name"]: spec for spec in plan["devices"] if spec["protocol"] != "mosaik"}
+        units = {spec["row"]: EmulatedUnit(spec, plan) for spec in self.specs.values() if spec["unit"] != "grid"}
         self.plants: dict[str, Plant] = {
-            name: (EmulatedGrid if spec["unit"] == "grid" else EmulatedUnit)(spec, plan)
-            for name, spec in self.specs.items()
+            name: units.get(spec["row"]) or EmulatedGrid(spec, plan, units) for name, spec in self.specs.items()
         }
         self.ports: dict[str, int] = {}
         self.faces: dict[str, Any] = {}  # each device's registers or stream

@@ -53,6 +53,8 @@ class ForeignGrid(Foreign):
             found = {name: self.stepper.number(answer, name) for name in names}
             if "neutral_flow_kw" not in answer and given["neutral_kw"] is not None:
                 found["neutral_flow_kw"] = found["grid_kw"] + float(np.sum(given["neutral_kw"] - given["power_kw"]))
+            if np.isnan(found["grid_kw"]):
+                self.recorder.event(time_ms, "grid", "power_flow_failed")
             self._flows = {name: found[name] for name in self.values}
             self.recorder.sample("grid", time_ms, **found, base_kw=base_kw)
         self.out.update(self._flows)

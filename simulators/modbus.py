@@ -19,7 +19,7 @@ SAFE_ATTEMPTS = 3
 RETRY_S = 0.2
 EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
 EXCEPTIONS |= {10: "no path through the gateway", 11: "no answer behind the gateway"}
-FAILURES = (WireError, OSError, ModbusException)
+FAILURES = (ValueError, OSError, ModbusException)
 
 
 class RegisterMap:

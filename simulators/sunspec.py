@@ -106,13 +106,14 @@ class SunSpec:
                 await self._write(self.models[self.control] + offset, registers)
 
     async def _find_base(self) -> int:
+        last = ""
         for base in BASES:
             try:
                 if await self._read(base, 2) == MARKER:
                     return base
-            except (Refused, TimeoutError):  # some devices ignore an address that they lack
-                continue
-        raise WireError("shows no SunSpec marker at 40000, 0 or 50000; check unit_id, or use a register map")
+            except (Refused, TimeoutError) as error:  # some devices ignore an address that they lack
+                last = f" (it {error})"
+        raise WireError(f"shows no SunSpec marker at 40000, 0 or 50000{last}; check unit_id, or use a register map")
 
     async def _walk(self, address: int) -> None:
         self.models = {}

@@ -1,0 +1,68 @@
+"""Ten minutes of TS2 in real time, with 20 devices: the lag, its drift, and the share of a core that it takes.
+
+The emulator stands for the lab's equipment, so its own process is shown apart.
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from aggbench import open_run
+from aggbench.formats.runfile import RunFile
+from aggbench.scenarios.loading import check_scenario, read_scenario
+from aggbench.scenarios.runner import run_scenario
+
+DEVICES = 20
+
+
+def scenario(duration_s):
+    """All of aggregator 2's units are devices, and the four protocols take turns."""
+    kinds = list(read_scenario("tc17-hil").data["devices"].values())
+    devices = {
+        f"device-{unit}": {k: v for k, v in kinds[unit % 4].items() if k != "baseline_kw"}
+        | {"unit": unit, "min_kw": -100}
+        for unit in range(1, DEVICES + 1)
+    }
+    times = {"duration_s": duration_s, "dso.start_s": duration_s // 10, "faults.main.at_s": duration_s // 3}
+    return check_scenario(read_scenario("tc17-ts2").changed(times | {"devices": devices}))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="half a minute")
+    duration_s = 30 if parser.parse_args().quick else 600
+    marks = []
+
+    def watch(time_s, latest, lab):
+        if time_s in (1, duration_s - 1):
+            emulator_s = sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+            marks.append((time.perf_counter(), time.process_time(), emulator_s))
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "run.h5")
+        run_scenario(scenario(duration_s), file, watch=watch)
+        metrics, (_, lag_ms) = open_run(file).metrics, RunFile(file).lags
+    wall_s, bench_s, emulator_s = np.diff(marks, axis=0)[0]
+    tenths = np.array_split(lag_ms, 10)
+    print(f"{duration_s} s of real time with {DEVICES} devices")
+    for name, figure, target in (
+        ("Lag, 99th percentile (ms)", metrics["lag_p99_ms"], 10),
+        (
+            "Drift: change in the median lag, first to last tenth (ms)",
+            abs(np.median(tenths[-1]) - np.median(tenths[0])),
+            1,
+        ),
+        ("Share of a core", bench_s / wall_s, 0.25),
+    ):
+        print(f"{name:60}{figure:8.3f}   target under {target:<6g}{'met' if figure < target else 'not met'}")
+    missing = sum(device["missing"] for device in metrics["devices"].values())
+    print(f"Greatest lag {metrics['lag_max_ms']:.1f} ms; {missing} of {DEVICES * duration_s} readings missing")
+    print(f"The emulator's process took {emulator_s / wall_s:.3f} of a core")
+
+
+if __name__ == "__main__":
+    main()
