@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from targets import at_most, finish
 
 from aggbench import open_run
 from aggbench.formats.runfile import RunFile
@@ -49,19 +50,17 @@ def main():
     wall_s, bench_s, emulator_s = np.diff(marks, axis=0)[0]
     tenths = np.array_split(lag_ms, 10)
     print(f"{duration_s} s of real time with {DEVICES} devices")
-    for name, figure, target in (
-        ("Lag, 99th percentile (ms)", metrics["lag_p99_ms"], 10),
-        (
-            "Drift: change in the median lag, first to last tenth (ms)",
-            abs(np.median(tenths[-1]) - np.median(tenths[0])),
-            1,
-        ),
-        ("Share of a core", bench_s / wall_s, 0.25),
-    ):
-        print(f"{name:60}{figure:8.3f}   target under {target:<6g}{'met' if figure < target else 'not met'}")
+    at_most("Lag, 99th percentile (ms)", metrics["lag_p99_ms"], 10)
+    at_most(
+        "Drift, as the rise in the least lag from the first tenth to the last (ms)",
+        tenths[-1].min() - tenths[0].min(),
+        1,
+    )
+    at_most("Share of a core", bench_s / wall_s, 0.25)
     missing = sum(device["missing"] for device in metrics["devices"].values())
     print(f"Greatest lag {metrics['lag_max_ms']:.1f} ms; {missing} of {DEVICES * duration_s} readings missing")
     print(f"The emulator's process took {emulator_s / wall_s:.3f} of a core")
+    finish()
 
 
 if __name__ == "__main__":

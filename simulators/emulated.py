@@ -46,7 +46,7 @@ class EmulatedUnit:
 
 
 class EmulatedGrid:
-    """A power flow with the emulated `units` and the powers last sent. A sum is spread over its units by their ratings."""
+    """A power flow with the emulated `units` and the powers last sent. A sum is spread over its units by rating."""
 
     def __init__(self, spec: Mapping[str, Any], plan: Mapping[str, Any], units: Mapping[int, EmulatedUnit]) -> None:
         from aggbench.simulators.gridmodel import grid_model

@@ -63,10 +63,11 @@ def test_writing_needs_limits_and_all_that_is_missing_is_told_at_once():
 
 
 def test_an_ambiguous_file_is_settled_by_read(tmp_path):
-    (tmp_path / "r.csv").write_text("time_s;request_kw\n0;0,025\n100;0,050\n")
-    draft = read_scenario("tc17-ts2").changed({"dso.file": tmp_path / "r.csv"})
-    for decimal, kw in ((",", [0.025, 0.05]), (".", [25, 50])):
-        assert check_scenario(draft.changed({"dso.read.decimal": decimal})).plan.dso["playback"]["kw"] == kw
+    (tmp_path / "load.csv").write_text("time,load_kw\n01/02/2025 00:00,5\n01/03/2025 00:00,6\n")
+    draft = read_scenario("tc17-ts2").changed({"baseload.file": tmp_path / "load.csv"})
+    for order, days in (("dmy", 28), ("mdy", 1)):
+        plan = check_scenario(draft.changed({"baseload.read.date_order": order})).plan
+        assert plan.grid["baseload"]["times_s"] == [0, days * 86400]
 
 
 ODD = st.sampled_from([0, 1, -1, 3, 6, 16, 65535, 65536, 1e-12, 0.1, 1e9, -1e9, float("inf"), True, "", "x", [], {}])

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from aggbench.formats.runfile import RunFile
 from aggbench.verification.delivery import Delivery, service_start_s
 from aggbench.verification.owners import owners_indices
@@ -38,7 +36,7 @@ def metrics(run: RunFile) -> dict[str, Any]:
         **owners_indices(run),
         "false_alarms": len(set(alarms) - explained),
         "overload_s": round(float((grid_kw > run.facts["limit_kw"]).sum() * delivery.step_s), 3),
-        "failed_power_flows": int(np.isnan(grid_kw).sum()),
+        "failed_power_flows": int((events.event == "power_flow_failed").sum()),
         "shortfalls": int((events.event == "shortfall").sum()),
         "faults": [
             {"name": fault["name"], "kind": fault["kind"], "target": ", ".join(fault["targets"]), **found}
