@@ -74,9 +74,16 @@ def prepare(settings: Settings, problems: Problems) -> Plan:
         check_size(own, problems, "portfolio.units")
     ict = plan_ict(settings, problems, members, ("dso", "dispatch"))
     election = {"members": members, "fleets": fixed.fleets, "clock_error_ms": fixed.dispatch["clock_error_ms"]}
-    same = [_without_roles(fault, members, ("sc",)) for fault in ict["faults"]]
-    facts = fixed.facts | {"faults": [_without_roles(f, members, ROLES) for f in ict["faults"]], "ids": places.ids}
-    return Plan(ict, election, replace(fixed, ict=fixed.ict | {"faults": same}), settings.election.compare, facts)
+
+    # TC17's metrics go by aggregator. A fixed aggregator stands for its SC, and has nothing like the other roles.
+    aggregators = fixed.aggregators["members"]
+    roles = {f"{name}/{role}": name for name in aggregators for role in ROLES}
+    owners = dict(zip(units["name"], units["aggregator"], strict=True))
+    facts = fixed.facts | {"faults": _renamed(ict["faults"], roles | owners), "ids": places.ids}
+    same = _renamed(ict["faults"], {f"{name}/sc": name for name in aggregators})
+    comparable = not any(name in roles for fault in same for name in (*fault["targets"], *(fault["peers"] or ())))
+    fixed = replace(fixed, ict=fixed.ict | {"faults": same})
+    return Plan(ict, election, fixed, settings.election.compare and comparable, facts)
 
 
 def _hierarchy(name: str, own: dict[str, Any], places: Membership, timers: Any, levels: int) -> dict[str, Any]:
@@ -92,11 +99,8 @@ def _hierarchy(name: str, own: dict[str, Any], places: Membership, timers: Any, 
     return plan_hierarchy(name, groups, timers, parts, shared, ["activate"], levels, ids, places.changes)
 
 
-def _without_roles(fault: dict[str, Any], members: dict[str, Any], kept: tuple[str, ...]) -> dict[str, Any]:
-    """Return a fault with the `kept` roles standing for their aggregator, and the other roles left out."""
+def _renamed(faults: list[dict[str, Any]], names: dict[str, str]) -> list[dict[str, Any]]:
+    def renamed(side: list[str] | None) -> list[str] | None:
+        return side and list(dict.fromkeys(names.get(name, name) for name in side))
 
-    def plain(names: list[str]) -> list[str]:
-        split = [name.rpartition("/")[::2] if name not in members and "/" in name else (name, "") for name in names]
-        return list(dict.fromkeys(name for name, role in split if not role or role in kept))
-
-    return fault | {"targets": plain(fault["targets"]), "peers": fault["peers"] and plain(fault["peers"])}
+    return [fault | {"targets": renamed(fault["targets"]), "peers": renamed(fault["peers"])} for fault in faults]

@@ -57,6 +57,14 @@ class Delivery:
         qos = envelope_qos(self.delivered_kw, self.requested_kw, *self.band_kw)
         return np.where(self.time_s >= start_s - 1e-9, qos, np.nan)
 
+    def band_excess_kw(self, start_s: float, end_s: float = np.inf) -> float | None:
+        """Return how far delivery lay outside the band at most, in the samples from one time to another."""
+        chosen = (start_s <= self.time_s) & (self.time_s <= end_s) & ~np.isnan(self.error_kw)
+        if not chosen.any():
+            return None
+        outside_kw = np.maximum(self.band_kw[0] - self.delivered_kw, self.delivered_kw - self.band_kw[1])
+        return max(float(outside_kw[chosen].max()), 0.0)
+
     def weights_s(self, start_s: float, end_s: float = np.inf) -> np.ndarray:
         """Return how much of each sample's step lies in a period."""
         overlap_s = np.minimum(self.time_s + self.step_s, end_s) - np.maximum(self.time_s, start_s)

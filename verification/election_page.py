@@ -97,7 +97,7 @@ def _findings(name: str, run: RunFile, found: Results) -> Iterator[Finding]:
     if found["regroup_s"] is not None:
         yield Finding(name, f"The hierarchy was steady {found['regroup_s']:.3f} s after the first order to change.")
     if len(found["supervisors"]) > 1:
-        yield Finding(name, f"{len(found['supervisors'])} SCs are in office at the end: the network is in parts.")
+        yield Finding(name, f"{len(found['supervisors'])} SCs are in office at the end: they cannot reach each other.")
     if found["false_elections"]:
         cure = "Raise election.check_timeout_s to ride out this loss or delay."
         yield Finding(
@@ -124,7 +124,7 @@ def _takeover(name: str, found: Results) -> Finding:
             f"{found['lost_share_kw']:.1f} kW), and was back after {found['restoration_s']:g} s."
         )
     good = found["takeover_s"] is not None and found["restoration_s"] is not None
-    return Finding(name, f"After the {fault['kind']} of {targets}, {lead}. {service}", good)
+    return Finding(name, f"After the fault ({fault['kind']}: {targets}), {lead}. {service}", good)
 
 
 def _published(results: Mapping[str, Results]) -> Table:

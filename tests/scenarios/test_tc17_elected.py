@@ -18,7 +18,7 @@ def test_the_successor_takes_over_before_the_dispatch_unit_notices(simulate, bro
     assert found["fixed_detection_s"] > 3 and found["unserved_kwh"] < found["fixed_unserved_kwh"]
     acks = log[(log.kind == "ack") & (log.receiver == "aggregator-1")]
     assert (acks.sender.iloc[0], acks.sender.iloc[-1]) == ("pv-6", "battery-5")
-    assert "With fixed aggregators the same fault cost" in browser(run.report(tmp_path))
+    assert "With fixed aggregators it was out of the band" in browser(run.report(tmp_path))
 
 
 @pytest.mark.parametrize("kind", ["crash", "cut"])

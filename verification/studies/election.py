@@ -48,15 +48,13 @@ def _fault_metrics(
     takeover_s = leaders.settling_s(fault_s)
     restored_s = _restored_s(run, delivery, fault_s, takeover_s or 0.0)
     end_s = np.inf if restored_s is None else restored_s
-    low_kw, high_kw = delivery.band_kw if len(delivery.time_s) else (0, 0)
-    outside_kw = np.maximum(np.maximum(low_kw - delivery.delivered_kw, delivery.delivered_kw - high_kw), 0)
     return {
         "fault_s": fault_s,
         "takeover_s": takeover_s,
         "messages": leaders.messages(fault_s),
         "restoration_s": None if restored_s is None else round(restored_s - fault_s, 3),
         "lost_share_kw": _share_kw(run, struck(run, fault["name"]), fault_s),
-        "band_excess_kw": number(np.max, outside_kw[(delivery.time_s >= fault_s) & (delivery.time_s <= end_s)]),
+        "band_excess_kw": delivery.band_excess_kw(fault_s, end_s),
         "rms_before_kw": delivery.rms_kw(settled_s, fault_s),
         "rms_fault_kw": delivery.rms_kw(fault_s),
         "rms_recovery_kw": delivery.rms_kw(fault_s, end_s),

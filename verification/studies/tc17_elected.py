@@ -1,6 +1,7 @@
 """TC17's metrics and report, with the takeover and the comparison with fixed aggregators."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +22,8 @@ LABELS = {
     **tc17.LABELS,
     **{key: election_page.LABELS[key] for key in ("takeover_s", "messages", "false_elections", "supervisors")},
     "link_s": "The successor answers the dispatch unit after (s)",
-    "deepest_kw": "Deepest shortfall after t2 (kW)",
-    "fixed_deepest_kw": "The same with fixed aggregators (kW)",
+    "band_excess_kw": "Furthest outside the band after t2 (kW)",
+    "fixed_band_excess_kw": "Fixed aggregators: furthest outside the band after t2 (kW)",
     "fixed_out_of_band_s": "Fixed aggregators: out of the band after t2 (s)",
     "fixed_unserved_kwh": "Fixed aggregators: under-delivered after t2 (kWh)",
     "fixed_detection_s": "Fixed aggregators: detection (s)",
@@ -34,7 +35,9 @@ COMPARISON = (
 
 
 def metrics(run: RunFile) -> dict[str, Any]:
-    found = {**dict.fromkeys(LABELS), **tc17.metrics(run)}
+    mended = copy(run)
+    mended.facts = run.facts | {"faults": [_until_taken_over(run, fault) for fault in run.facts["faults"]]}
+    found = {**dict.fromkeys(LABELS), **tc17.metrics(mended)}
     hierarchies = {name: Leaders(run, name) for name in run.columns("units/fleet_kw")}
     found["false_elections"] = sum(leaders.false_elections for leaders in hierarchies.values())
     found["supervisors"] = [node for leaders in hierarchies.values() for node in leaders.in_office("sc")]
@@ -44,12 +47,12 @@ def metrics(run: RunFile) -> dict[str, Any]:
         leaders = hierarchies[aggregator]
         found |= {"takeover_s": leaders.settling_s(t2), "messages": leaders.messages(t2)}
         found["link_s"] = _link_s(run, aggregator, t2)
-    found["deepest_kw"] = _deepest_kw(Delivery.of(run), t2)
+    found["band_excess_kw"] = Delivery.of(run).band_excess_kw(t2)
     if fixed := _fixed(run):
         events, totals = run.events, fixed.totals(t2)
         alarms_s = events.time_s[(events.source == "fixed dispatch") & (events.event == "unresponsive")]
         found |= {f"fixed_{key}": totals[key] for key in ("out_of_band_s", "unserved_kwh")}
-        found["fixed_deepest_kw"] = _deepest_kw(fixed, t2)
+        found["fixed_band_excess_kw"] = fixed.band_excess_kw(t2)
         found["fixed_detection_s"] = next((round(time_s - t2, 3) for time_s in alarms_s if time_s >= t2), None)
     return found
 
@@ -62,7 +65,7 @@ def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) 
         if t2 is not None and (fixed := _fixed(run)):
             whole = delivery_figure(name, Delivery.of(run), {"t2": t2})
             whole["data"][-1]["name"] = "elected"
-            whole["data"].append(line("fixed", fixed.time_s, fixed.delivered_kw, RED))
+            whole["data"].insert(-1, line("fixed", fixed.time_s, fixed.delivered_kw, RED))
             close = {"xaxis": whole["layout"]["xaxis"] | {"range": [t2 - 10, t2 + 50]}}
             compared += [whole, whole | {"layout": whole["layout"] | close}]
         if t2 is not None and (aggregator := _hit(run)):
@@ -74,6 +77,14 @@ def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) 
     added += [Section("The election at t2", election_page.TRACKS, elections)] * bool(elections)
     terms = Section("Terms of office", tables=[terms_table(name, run) for name, run in runs.items()], folded=True)
     return Page("ERIGrid test case 17 with elected aggregators", drawn.findings, [*added, *drawn.sections, terms])
+
+
+def _until_taken_over(run: RunFile, fault: dict[str, Any]) -> dict[str, Any]:
+    """To the dispatch unit a crash is over once successors answer, though the nodes stay down."""
+    links_s = [_link_s(run, aggregator, fault["at_ms"] / 1000) for aggregator in fault["targets"]]
+    if fault["kind"] != "crash" or None in links_s:
+        return fault
+    return fault | {"end_ms": min(fault["end_ms"], fault["at_ms"] + 1000 * max(filter(None, links_s), default=0))}
 
 
 def _hit(run: RunFile) -> str | None:
@@ -100,8 +111,10 @@ def _fixed(run: RunFile) -> Delivery | None:
     return replace(delivery, delivered_kw=delivered_kw[: len(delivery.time_s)])
 
 
-def _deepest_kw(delivery: Delivery, t2: float) -> float | None:
-    return number(np.max, np.maximum(-delivery.error_kw[delivery.time_s >= t2], 0))
+def _band(outside_s: float, excess_kw: float) -> str:
+    return (
+        f"was out of the band for {outside_s:g} s, by up to {excess_kw:.1f} kW" if outside_s else "stayed in the band"
+    )
 
 
 def _findings(name: str, found: Mapping[str, Any]) -> list[Finding]:
@@ -109,13 +122,10 @@ def _findings(name: str, found: Mapping[str, Any]) -> list[Finding]:
     if found["link_s"] is not None and found["takeover_s"] is not None:
         agreed = f"The nodes agreed on a new host {found['takeover_s']:.3f} s after t2"
         said.append(f"{agreed}, and the dispatch unit heard from it after {found['link_s']:.3f} s.")
-    if found["fixed_deepest_kw"] is not None:
+    if found["fixed_band_excess_kw"] is not None:
         alarm = "no alarm"
         if found["fixed_detection_s"] is not None:
             alarm = f"an alarm after {found['fixed_detection_s']:.3f} s"
-        said.append(
-            f"Delivery fell short by at most {found['deepest_kw']:.1f} kW, and was out of the band for "
-            f"{found['out_of_band_s']:g} s. With fixed aggregators the same fault cost {found['fixed_deepest_kw']:.1f} "
-            f"kW and {found['fixed_out_of_band_s']:g} s, and raised {alarm}."
-        )
+        elected, fixed = (_band(found[f"{s}out_of_band_s"], found[f"{s}band_excess_kw"]) for s in ("", "fixed_"))
+        said.append(f"Delivery {elected}. With fixed aggregators it {fixed}, and there was {alarm}.")
     return [Finding(name, " ".join(said))] if said else []
