@@ -7,7 +7,6 @@ from math import comb
 from string import ascii_letters
 
 import numpy as np
-import pydoe
 
 LETTERS = "".join(letter for letter in ascii_letters.swapcase() if letter not in "Ii")  # I is the identity
 MAX_RUNS = 4096
@@ -115,6 +114,8 @@ def _smallest(factors: int, resolution: int, most_runs: int) -> list[int] | None
         return None
     if _griesmer(factors, resolution) > most_runs:
         return None
+    import pydoe  # it takes a second, which most commands need not pay
+
     try:
         matrix = pydoe.fracfact_by_res(factors, resolution)
     except ValueError:

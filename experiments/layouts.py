@@ -6,7 +6,6 @@ from math import prod
 from typing import Annotated, Literal
 
 import numpy as np
-import pydoe
 from pydantic import Field
 
 from aggbench.experiments import fractions
@@ -79,7 +78,7 @@ def _within_limit(cells: int, cure: str) -> None:
 def _full(factors: Sequence[Factor]) -> Layout:
     sizes = [len(factor.levels) for factor in factors]
     _within_limit(prod(sizes), 'use fewer levels, or design = "fractional"')
-    positions = pydoe.fullfact(sizes).astype(int)
+    positions = np.indices(sizes[::-1]).reshape(len(sizes), -1)[::-1].T  # the first factor changes fastest
     cells = [[factor.levels[at] for factor, at in zip(factors, row, strict=True)] for row in positions]
     return Layout("full", (2 * positions + 1 - sizes) / np.maximum(np.array(sizes) - 1, 1), list(cells))
 
@@ -115,6 +114,8 @@ def _fraction(settings: LayoutSettings, factors: int) -> np.ndarray:
 
 
 def _plackett_burman(settings: LayoutSettings, factors: int) -> np.ndarray:
+    import pydoe
+
     least = 4 * (factors // 4 + 1)
     runs = settings.runs or least
     if runs % 4 or not least <= runs <= 112:
@@ -128,6 +129,8 @@ def _plackett_burman(settings: LayoutSettings, factors: int) -> np.ndarray:
 
 def _latin_hypercube(settings: LayoutSettings, factors: Sequence[Factor]) -> Layout:
     """Two numbers are a range. Any other levels share the runs equally."""
+    import pydoe
+
     if settings.runs is None:
         raise Impossible(f"a Latin hypercube needs a size; add one, such as runs = {10 * len(factors)}")
     _within_limit(settings.runs, "lower it")
