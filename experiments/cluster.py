@@ -16,6 +16,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, Security, rpc
+from distributed.scheduler import DEFAULT_EXTENSIONS
 
 from aggbench.experiments import worker
 from aggbench.experiments.parcel import Parcel
@@ -31,8 +32,11 @@ LOCAL_CONFIG = {
     "distributed.scheduler.worker-ttl": None,  # a laptop that slept has lost no worker
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.log-length": 10,
     "distributed.admin.low-level-log-length": 10,
 }
+# Spans serve the dashboard, and keep an entry for every task ever submitted.
+EXTENSIONS = {name: extension for name, extension in DEFAULT_EXTENSIONS.items() if name != "spans"}
 
 
 @contextmanager
@@ -50,7 +54,8 @@ def connect(scheduler: str | None, workers: int | None, runs: int) -> Iterator[C
                 host=LOOPBACK,
                 dashboard_address=None,
                 # Even without a dashboard it listens for HTTP, by default on a fixed port.
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0", "extensions": EXTENSIONS},
+                extensions={},
                 memory_limit=0,
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="aggbench-")),
                 silence_logs=False,

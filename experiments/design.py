@@ -1,7 +1,7 @@
 """A design: a scenario, its factors and the cells to run. Each run's settings and seed follow from its number."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -124,6 +124,11 @@ class Design:
         for key, level in levels.items():
             changed = changed.changed({key: level}, self.varied[key].folder)
         return changed.data
+
+    def at_each_level(self) -> Iterator[dict[str, Any]]:
+        """Yield the scenario's settings with each level of each factor and drawn setting, one at a time."""
+        for key, factor in self.varied.items():
+            yield from (merge(self.base.data, self.changes({key: level})) for level in factor.levels)
 
     def draft(self, run: Run) -> Draft:
         data = merge(self.base.data, self.changes(run.levels) | {"seed": run.seed})

@@ -125,7 +125,8 @@ def build_design(path: Path, settings: DesignSettings, entries: Entries, problem
             problems.add("send", f"{file}: no such file; check the path")
 
     fixed = Draft("", "", "", {})
-    for key, (value, folder) in entries.fixed.items():
+    # A simulator's command brings a default folder with it, so one that is given must come later.
+    for key, (value, folder) in sorted(entries.fixed.items(), key=lambda entry: entry[0].endswith(".folder")):
         fixed = fixed.changed({key: value}, folder)
     start = replace(base, data=merge(base.data, fixed.data))
     factors = [f for key, entry in entries.factors.items() if (f := _factor(key, *entry, start, problems))]
@@ -155,6 +156,8 @@ def build_design(path: Path, settings: DesignSettings, entries: Entries, problem
         most = MAX_RUNS // len(layout.cells)
         problems.add("replicates", f"gives {design.total:,} runs, and the limit is {MAX_RUNS:,}; use at most {most:,}")
     _check_cells(design, problems)
+    problems.raise_any()
+    _check_nothing_is_shared(design, problems)
     problems.raise_any()
     return design
 
@@ -227,6 +230,18 @@ def _check_cells(design: Design, problems: Problems) -> None:
         ]
         named = problem.partition(":")[0] in design.varied
         problems.found.append(problem if named or not shared else f"{problem} (with {', '.join(shared[:4])})")
+
+
+def _check_nothing_is_shared(design: Design, problems: Problems) -> None:
+    """Runs overlap, and one that times out is killed with no chance to send a safe set-point."""
+    for data in design.at_each_level():
+        for name, device in data.get("devices", {}).items():
+            if device.get("protocol") != "mosaik" and not device.get("emulate"):
+                cure = "set emulate = true, and repeat single cases on the equipment with `aggbench run`"
+                problems.add(f"devices.{name}", f"is real equipment, which a batch's runs cannot share; {cure}")
+        for name, place in data.get("simulators", {}).items():
+            if "connect" in place:
+                problems.add(f"simulators.{name}.connect", "serves one run only; give a cmd that starts it for each")
 
 
 class _Hung(BaseException):

@@ -117,9 +117,7 @@ def _check(settings: DossierSettings, path: Path, problems: Problems) -> None:
 
 
 def _has_outages(design: Design) -> bool:
-    changes = (design.changes({key: level}) for key, factor in design.varied.items() for level in factor.levels)
-    for change in changes:
-        data = design.base.changed(change).data
+    for data in design.at_each_level():
         faults = any(fault.get("kind") != "none" for fault in data.get("faults", {}).values())
         if faults or any(key.endswith(".loss") and value for key, value in flatten(data.get("ict", {}), "ict.")):
             return True

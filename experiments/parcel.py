@@ -16,6 +16,7 @@ from aggbench.experiments.design import Design
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import file_stem
 from aggbench.formats.tomlfile import flatten, merge, split_path
+from aggbench.simulators.remote import split_command
 
 MAX_PARCEL_MB = 500
 MAX_FILES = 5000
@@ -28,20 +29,26 @@ class Parcel:
     working_folder: str
     files: dict[str, bytes] = field(default_factory=dict)
     import_folders: list[str] = field(default_factory=list)
+    command_folders: set[str] = field(default_factory=set)  # in which the user's own simulators start
+    programs: set[str] = field(default_factory=set)  # the files that can be executed
 
     def unpack(self, root: Path) -> None:
-        (root / self.working_folder).mkdir(parents=True, exist_ok=True)
+        for folder in (self.working_folder, *self.command_folders):
+            (root / folder).mkdir(parents=True, exist_ok=True)
         for name, content in self.files.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_bytes(content)
+            (root / name).chmod(0o700 if name in self.programs else 0o600)
 
     def packed_paths(self, data: Mapping[str, Any]) -> dict[str, str]:
         """Return the settings that name one of these files, with the file's name in the parcel."""
-        return self._renamed(data, lambda name: name)
+        folders = {f"simulators.{name}.folder": _name(folder) for name, (folder, _) in _commands(data).items()}
+        return self._renamed(data, lambda name: name) | folders
 
     def portable(self, data: Mapping[str, Any]) -> dict[str, Any]:
         """Return settings by dotted key, with each file known by its content and not by its place."""
-        return dict(flatten(merge(data, self._renamed(data, self.digest))))
+        folders = {f"simulators.{name}.folder": "" for name in _commands(data)}
+        return dict(flatten(merge(data, self._renamed(data, self.digest) | folders)))
 
     def digest(self, name: str) -> str:
         return f"{PurePosixPath(name).name} {sha256(self.files[name]).hexdigest()[:16]}"
@@ -55,13 +62,16 @@ class Parcel:
 def pack(design: Design) -> Parcel:
     """Gather the files that the settings name, the user's modules that controllers import, and the design's `send`."""
     parcel = Parcel(_name(Path.cwd()))
-    changes = (design.changes({key: level}) for key, factor in design.varied.items() for level in factor.levels)
     waiting = [file for path in design.send for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
-    for key, value in (pair for change in changes for pair in flatten(merge(design.base.data, change))):
-        if parts := split_path(key, value):
-            waiting.append(Path(parts[0]))
-        elif key.rpartition(".")[2] == "controller" and isinstance(value, str):
-            waiting += _own_module(value.partition(":")[0], Path.cwd(), parcel)
+    for data in design.at_each_level():
+        for key, value in flatten(data):
+            if parts := split_path(key, value):
+                waiting.append(Path(parts[0]))
+            elif key.rpartition(".")[2] == "controller" and isinstance(value, str):
+                waiting += _own_module(value.partition(":")[0], Path.cwd(), parcel)
+        for folder, words in _commands(data).values():
+            parcel.command_folders.add(_name(folder))
+            waiting += [folder / word for word in words if not Path(word).is_absolute()]
     size = 0
     while waiting:
         file = waiting.pop()
@@ -72,9 +82,17 @@ def pack(design: Design) -> Parcel:
             limit = f"{MAX_PARCEL_MB} MB and {MAX_FILES:,} files"
             raise InputError(file, f"takes the batch's inputs past the limit of {limit}; send less")
         content = parcel.files[_name(file)] = file.read_bytes()
+        if os.access(file, os.X_OK):
+            parcel.programs.add(_name(file))
         for module in _imports(content) if file.suffix == ".py" else ():
             waiting += _own_module(module, file.parent, parcel)
     return parcel
+
+
+def _commands(data: Mapping[str, Any]) -> dict[str, tuple[Path, list[str]]]:
+    """Return the folder and the words of each command that starts a simulator."""
+    places = data.get("simulators", {}).items()
+    return {name: (Path(own["folder"]), split_command(own["cmd"])) for name, own in places if "cmd" in own}
 
 
 def _name(path: Path) -> str:

@@ -98,3 +98,22 @@ def test_a_scheduler_that_does_not_answer_is_refused_before_anything_is_touched(
         outcome = cli("batch", design_file(), "--scheduler", address, "--out", "out", "--force")
     assert outcome.status == 2 and "did not answer" in outcome.err
     assert Path("out/runs.csv").read_text() == "earlier"
+
+
+def test_a_simulator_of_ones_own_is_sent_along_and_started_for_each_run(cli, design_file, tmp_path, rows_of):
+    where = tmp_path / "where.txt"
+    (tmp_path / "sims").mkdir()
+    (tmp_path / "sims/serve.py").write_text(
+        f"import os, pathlib, sys\npathlib.Path({str(where)!r}).write_text(os.getcwd())\nsys.exit(9)"
+    )
+    own = 'simulators.aggregators = { folder = "sims", cmd = "%(python)s serve.py %(addr)s" }'
+    cli("batch", design_file("", '"houses.noise" = [0, 1]', own), "--workers", 1, "--out", "out")
+    assert all("status 9" in row["reason"] for row in rows_of("out/runs.csv"))
+    assert Path(where.read_text()).name == "sims" and Path(where.read_text()) != tmp_path / "sims"
+
+
+def test_real_equipment_is_refused(cli, tmp_path):
+    device = '[fixed.devices.load-1]\nprotocol = "sunspec"\nhost = "127.0.0.1"\nport = 1'
+    (tmp_path / "d.toml").write_text(f'scenario = "tc17-ts2"\n{device}\n[factors]\nict.loss = [0, 0.1]')
+    outcome = cli("design", "d.toml")
+    assert outcome.status == 2 and "devices.load-1: is real equipment" in outcome.err, outcome.err
