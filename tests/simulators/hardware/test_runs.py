@@ -72,7 +72,8 @@ def test_devices_that_die_are_missing_then_covered_for_and_then_taken_back(shop,
         if time_s == 40:
             emulator.do(emulator.start())
 
-    run = shop.run(emulator.settings, "tc17-hil", watch)
+    patience = {f"devices.{name}.timeout_s": 2 for name in NAMES}  # for a request under way when they die
+    run = shop.run(emulator.settings | patience, "tc17-hil", watch)
     units = [device["unit"] for device in run.metrics["devices"].values()]
     assert run.units[units][25:40].isna().all(axis=None) and run.units[units][55:].notna().any().all()
     for subjects, story in ((NAMES, ["device_silent", "device_back", "safe"]), (units, ["set_aside", "taken_back"])):
