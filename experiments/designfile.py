@@ -19,6 +19,7 @@ from aggbench.formats.errors import InputError, Problems, suggest
 from aggbench.formats.settings import validate
 from aggbench.formats.tomlfile import flatten, merge, read_toml
 from aggbench.scenarios import catalog
+from aggbench.scenarios.labs import refuse_equipment
 from aggbench.scenarios.loading import Draft, check_scenario, read_scenario
 
 MAX_RUNS = 200_000
@@ -212,7 +213,7 @@ def _check_cells(design: Design, problems: Problems) -> None:
     for run in runs:
         try:
             with _time_limit(problems):
-                check_scenario(design.draft(run))
+                refuse_equipment(check_scenario(design.draft(run)))
         except _Hung:
             problems.raise_any()
         except InputError as error:

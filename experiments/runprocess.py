@@ -55,6 +55,7 @@ def _leave(scratch: Path) -> None:
 def _run(job: dict[str, Any], scratch: Path, trace: TextIO) -> dict[str, Any]:
     from aggbench.formats.errors import InputError, RunError
     from aggbench.formats.runfile import RunFile
+    from aggbench.scenarios.labs import refuse_equipment
     from aggbench.scenarios.loading import Draft, check_scenario
     from aggbench.scenarios.runner import run_scenario
     from aggbench.simulators.plugins import describe_failure
@@ -66,6 +67,7 @@ def _run(job: dict[str, Any], scratch: Path, trace: TextIO) -> dict[str, Any]:
         # This watchdog needs no turn from Python, so it also ends a loop in compiled code.
         faulthandler.dump_traceback_later(max(SET_UP_S, job["timeout_s"]), file=trace, exit=True)
         scenario = check_scenario(Draft(**job["draft"]).changed(job["paths"], scratch / INPUTS))
+        refuse_equipment(scenario)
         faulthandler.dump_traceback_later(job["timeout_s"], file=trace, exit=True)
         run_scenario(scenario, file)
         faulthandler.cancel_dump_traceback_later()

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import asdict
 from typing import Any
 
-from aggbench.formats.errors import RunError
+from aggbench.formats.errors import InputError, RunError
 from aggbench.scenarios.loading import Scenario
 from aggbench.scenarios.roles import Roles
 from aggbench.simulators.device import COUNTS, Device
@@ -25,6 +25,14 @@ def lab_for(scenario: Scenario, stop: threading.Event) -> Lab:
     clock = WallClock(speed, realtime.max_lag_ms or 1000 * settings.step_s / speed, realtime.on_overrun == "stop", stop)
     places = {name: place.model_dump() for name, place in settings.simulators.items()}
     return Lab(places, scenario.plan.facts.get("hardware"), clock, stop)
+
+
+def refuse_equipment(scenario: Scenario) -> None:
+    """A batch runs side by side and kills a run that overstays, so it must not write to anything real."""
+    for spec in scenario.plan.facts.get("hardware", {}).get("devices", ()):
+        if spec["write"] and not spec["emulate"] and not spec["simulator"]:
+            cure = "set emulate = true, or run each case with `aggbench run`"
+            raise InputError(scenario.draft.source, f"devices.{spec['name']}: a batch writes to no real device; {cure}")
 
 
 def cautions(lab: Lab) -> Iterator[str]:

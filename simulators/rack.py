@@ -92,6 +92,11 @@ class Rack:
 
     async def _link(self, places: Mapping[str, Any], streams: Sequence[Any]) -> None:
         speed = self.plan["speed"]
+        for device in self.devices:  # first, since the import would make samples late
+            if device.spec["protocol"] not in UDP:
+                from aggbench.simulators.modbus import ModbusLink
+
+                self._links[device.name] = ModbusLink(device, speed, *places[device.name])
         for devices, bound in streams:
             host, port = places[devices[0].name]
             try:
@@ -100,11 +105,6 @@ class Rack:
                 raise RunError(f"{devices[0]} cannot be found ({error}); check host") from None
             link = await UdpLink(devices, self.plan["step_s"] / speed, bound, peer).start()
             self._links |= {device.name: link for device in devices}
-        for device in self.devices:
-            if device.spec["protocol"] not in UDP:
-                from aggbench.simulators.modbus import ModbusLink
-
-                self._links[device.name] = ModbusLink(device, speed, *places[device.name])
 
     def _await_readings(self) -> None:
         def settled(device: Device) -> bool:

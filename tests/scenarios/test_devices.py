@@ -62,6 +62,14 @@ def test_writing_needs_limits_and_all_that_is_missing_is_told_at_once():
     assert keys == {"host", "min_kw", "max_kw", "safe_kw", "power", "setpoint"}
 
 
+def test_a_batch_refuses_to_write_to_a_real_device(cli, tmp_path):
+    real = '"devices.battery.emulate" = false\n"devices.battery.host" = "127.0.0.1"'
+    design = f'scenario = "tc17-hil"\ndesign = "full"\n[fixed]\n{real}\n[factors]\n"ict.loss" = [0.0, 0.1]\n'
+    (tmp_path / "design.toml").write_text(design)
+    done = cli("design", "design.toml")
+    assert done.status == 2 and "devices.battery: a batch writes to no real device" in done.err
+
+
 def test_an_ambiguous_file_is_settled_by_read(tmp_path):
     (tmp_path / "load.csv").write_text("time,load_kw\n01/02/2025 00:00,5\n01/03/2025 00:00,6\n")
     draft = read_scenario("tc17-ts2").changed({"baseload.file": tmp_path / "load.csv"})

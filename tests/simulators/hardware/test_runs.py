@@ -209,7 +209,7 @@ def test_a_real_time_simulator_as_the_grid_gives_the_same_requests_but_for_the_l
     run, pure = shop.run(calm | {"devices.grid": grid, "realtime.speed": 20}), simulate("tc17-ts2", calm)
     assert run.service.requested_kw.iloc[-1] == pytest.approx(pure.service.requested_kw.iloc[-1], rel=0.12)
     assert run.service.grid_kw[30:].median() == pytest.approx(pure.service.grid_kw.iloc[-1], rel=0.015)
-    assert run.service.grid_kw[30:].median() < run.service.grid_kw[1:5].max() - 60 and run.report(shop.folder)
+    assert run.service.grid_kw[30:].median() < run.service.grid_kw[:5].max() - 60 and run.report(shop.folder)
 
 
 def test_a_baseline_is_a_value_a_profile_or_the_mean_before_t1(shop):
