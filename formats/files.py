@@ -11,6 +11,16 @@ from pathlib import Path
 from aggbench.formats.errors import InputError
 
 RESULTS = Path("results")
+_AS_WINDOWS = "aggbench-cp1252"
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Read bytes that are no UTF-8 as Windows-1252 one by one, so that a stray one spoils no other."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error(_AS_WINDOWS, _as_windows)
 
 
 def check_file(path: Path, limit_mb: float) -> None:
@@ -37,10 +47,7 @@ def decode(data: bytes) -> str:
     elif data[:200].count(0) > len(data[:200]) // 4:
         text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
     else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8-sig", errors=_AS_WINDOWS)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 

@@ -24,6 +24,7 @@ _TIME_NAME = re.compile(
     r"(^|[^a-z])(t|ts|(date|sim|unix|run)?time(stamp)?|date|datum|zeit(stempel)?|tid|temps|elapsed|epoch|unix|utc"
     r"|s|secs?|seconds?|minutes?|hours?)($|[^a-z])"
 )
+_HOUR_NAME = re.compile(r"(hour|hr)(ending|beginning|ofday)?|he|stunde|heure|hora|time|(uhr)?zeit|tid|hhmm")
 _END_NAME = re.compile(r"(^|[^a-z])(end|ending|to|until|bis|ende|til|fin)($|[^a-z])")
 
 
@@ -34,7 +35,9 @@ class Layout:
     header_line: int | None
     first_line: int
     names: list[str]  # "" where a column has none
-    time_kind: str  # one of TIMES, `number`, or `calendar` for a column each of year, month, day and so on
+    time_kind: (
+        str  # one of TIMES, `number`, `hours` (a date and numbers) or `calendar` (a column each from the year on)
+    )
     time_columns: list[int]  # with a date, its time of day may follow
     value_columns: list[int]  # those that hold numbers in the first rows
     decimals: set[str]  # the decimal marks seen there
@@ -125,12 +128,15 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
             header, names, width = above[-1], rows[above[-1]], _filled(rows[above[-1]])
     else:
         header, names = (start - 1, sheet.row(start - 1)) if start else (None, [])
-        if start and above and _is_units(rows[above[0]], lead):
-            names = _with_units(names, rows[above[0]])
+        if start and above and is_units_row(rows[above[0]], lead):
+            names = with_units(names, rows[above[0]])
     count = _filled(names) if names else max(_filled(rows[line]) for line in data if line >= first)
     names = [*names, *[""] * max(count, width)][: max(count, width)]
     usual = [*usual, *["number"] * len(names)][: len(names)]
     kind, times = _time_columns(sheet, names, usual, rows[first], options)
+    if kind == "date" and len(times) == 1 and len({tuple(rows[line][times[0] :][:1]) for line in data}) < len(data):
+        times += _hour_columns(names, usual)
+        kind = "hours" if len(times) > 1 else kind
     values = [c for c, found in enumerate(usual) if found in ("number", "missing") and c not in times]
     cells = (
         cell
@@ -174,10 +180,10 @@ def _header(
         return None, [], []
     faulty = [line for line, row in candidates if all(_kind(c) in ("number", "missing") for c in row[lead + 1 :])]
     worded = [(line, row) for line, row in candidates if line not in faulty] or candidates[:1]
-    units = next((row for _, row in worded[:-1] if _is_units(row, lead)), None)
+    units = next((row for _, row in worded[:-1] if is_units_row(row, lead)), None)
     named = [(line, row) for line, row in worded if row is not units]
     line, names = next((pair for pair in named if all(pair[1][lead:width])), named[0])
-    return line, _with_units(names, units) if units else names, [other for other in faulty if other > line]
+    return line, with_units(names, units) if units else names, [other for other in faulty if other > line]
 
 
 def _names_too_few(row: list[str], lead: int) -> bool:
@@ -185,12 +191,12 @@ def _names_too_few(row: list[str], lead: int) -> bool:
     return _filled(row) > lead + 1 and bool(_TIME_NAME.search(row[lead].casefold()))
 
 
-def _is_units(row: list[str], lead: int) -> bool:
+def is_units_row(row: list[str], lead: int) -> bool:
     cells = [cell for column, cell in enumerate(row) if column != lead and not is_missing(cell)]
     return bool(cells) and 2 * sum(bool(find_unit(cell)) or cell[0] == "[" for cell in cells) >= len(cells)
 
 
-def _with_units(names: list[str], units: list[str]) -> list[str]:
+def with_units(names: list[str], units: list[str]) -> list[str]:
     pairs = zip(names, [*units, *[""] * len(names)], strict=False)
     return [name if is_missing(unit) else f"{name} [{unit.strip('[]()')}]" for name, unit in pairs]
 
@@ -226,6 +232,13 @@ def _time_columns(
     if usual[lead] in ("date", "stamp") and clocks:
         return usual[lead], [lead, clocks[0]]
     return usual[lead] if usual[lead] in TIMES else "number", [lead]
+
+
+def _hour_columns(names: list[str], usual: list[str]) -> list[int]:
+    """Return the columns of numbers that give the hour, and perhaps the minute, of a date with several rows."""
+    words = {c: folded(split_name(name)[0]) for c, name in enumerate(names) if usual[c] == "number"}
+    hours = [c for c, word in words.items() if _HOUR_NAME.fullmatch(word)][:1]
+    return hours and hours + [c for c, word in words.items() if word in ("minute", "min")][:1]
 
 
 def _is_epoch(row: list[str], column: int) -> bool:

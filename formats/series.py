@@ -175,6 +175,8 @@ class SeriesFile:
             advice = (
                 f"mend them, {cure('zone')} if the clocks went back, or {cure('repeated', 'first', 'last', 'mean')}"
             )
+            if self._layout.time_kind == "date" and len(self._layout.time_columns) == 1:
+                advice = f"no time of day was found; add a column of times such as 17:30, or {cure('repeated')}"
             problems = [
                 f"lines {' and '.join(str(line + 1) for line in lines[values.index == time][:3])}: "
                 f"{name} has different values at {time}"

@@ -122,7 +122,9 @@ def open_sheet(path: Path, limit_mb: float, options: ReadOptions, score: Callabl
         delimiter = {"tab": "\t", "space": " "}.get(options.delimiter, options.delimiter)
     else:
         scores = {mark: score([_split(line, mark) for line in head]) for mark in _DELIMITERS}
-        scores[" "] /= 3  # spaces also stand inside times, names and numbers
+        # Spaces also stand inside times, names and numbers.
+        tidy = any(all(mark in line for line in head[:-1] or head if line) for mark in _DELIMITERS if mark != " ")
+        scores[" "] = -1 if tidy else scores[" "] / 3
         delimiter = max(scores, key=scores.__getitem__)
     layout = _DELIMITERS[delimiter]
     if delimiter == " ":

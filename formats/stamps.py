@@ -54,7 +54,12 @@ _TAIL = (
 )
 _PATTERNS = [
     re.compile(rf"\s*'?(?:[a-z]{{2,9}}\.?,? )??{body}{_TAIL}\s*", re.IGNORECASE | re.ASCII)
-    for body in (*(day + clock for day in _DATES for clock in _CLOCKS), _TIME_OF_DAY)
+    for body in (
+        *(day + clock for day in _DATES for clock in _CLOCKS),
+        *(f"{_TIME_OF_DAY},? {day}" for day in _DATES),
+        rf"(?P<month>{_WORD}) +(?P<d>11?) {_TIME_OF_DAY} (?P<y>1111)",
+        _TIME_OF_DAY,
+    )
 ]
 # How a date's three numbers are to be taken. A date is held as one integer: this, then four digits for each number.
 _KNOWN, _DOTTED, _EITHER, _SHORT_YEAR = 1, 2, 3, 4

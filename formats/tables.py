@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, Problems, suggest
+from aggbench.formats.layout import is_units_row, with_units
 from aggbench.formats.numerals import decimal_marks, is_number, read_numbers
 from aggbench.formats.quantities import Unit, find_unit, folded, split_name
-from aggbench.formats.readoptions import ReadOptions
+from aggbench.formats.readoptions import ReadOptions, cure
 from aggbench.formats.sheets import HEAD_LINES, Rows, Sheet, open_sheet
 
 MAX_TABLE_MB = 100
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|i alt):?", re.IGNORECASE)
+_GARBLED = re.compile("[\xa1-\xff\u0152-\u0192\u2018-\u2030]{4}|\ufffd")  # another script, read as Windows-1252
 _SHARE = Unit("pu", "share")
 
 
@@ -38,18 +41,25 @@ def read_table(
     sheet = open_sheet(path, MAX_TABLE_MB, options, score)
     line = _header_line(sheet, required, options)
     header = sheet.row(line)
-    columns = _columns(header, names)
+    below = sheet.row(line + 1) if line + 1 < len(sheet) else []
+    has_units = not any(map(is_number, below)) and is_units_row(below, lead=-1)
+    named = with_units(header, below) if has_units else header
+    columns = _columns(named, names)
     _check_header(path, line, header, columns, required, names)
-    rows = body_rows(sheet, line, header)
+    rows, doubts = body_rows(sheet, line + has_units, header), list[str]()
+    if rows and _TOTAL.fullmatch(next(filter(None, rows[max(rows)]))):
+        doubts.append(f"line {rows.popitem()[0] + 1} is taken for the totals, and left out")
     lines = np.array(list(rows), dtype=int)
     table = pd.DataFrame(index=lines + 1)
-    problems, doubts = Problems(path), list[str]()
+    problems = Problems(path)
     counted = [columns[name][0] for name in numeric if name in columns]
     hints = decimal_marks(row[column] for row in list(rows.values())[:HEAD_LINES] for column in counted)
     for name in (name for name in names if name in columns):
         column = columns[name][0]
         if name not in numeric:
             table[name] = pd.Series([row[column] for row in rows.values()], index=table.index, dtype=object)
+            if not options.encoding and (odd := next(filter(_GARBLED.search, table[name]), None)):
+                doubts.append(f"{name} {odd!r} looks garbled; if it is, {cure('encoding')}, such as cp1251")
             continue
         try:
             numbers = read_numbers(sheet, lines, column, name, options, hints, inf=True)
@@ -57,10 +67,10 @@ def read_table(
             problems.found += error.problems
             continue
         doubts += numbers.doubts
-        wanted, given = _parts(name)[1], numbers.unit or _parts(header[column])[1]
+        wanted, given = _parts(name)[1], numbers.unit or _parts(named[column])[1]
         wanted = _SHARE if wanted is None and given and given.name == "%" else wanted
         if given and wanted and given.quantity != wanted.quantity:
-            problems.add(f"line {line + 1}", f"{header[column]} is in {given.name}; give it in {wanted.name}")
+            problems.add(f"line {line + 1}", f"{named[column]} is in {given.name}; give it in {wanted.name}")
         table[name] = given.convert(numbers.values, wanted) if given and wanted else numbers.values
     problems.raise_any()
     table.attrs["doubts"] = doubts

@@ -10,7 +10,7 @@ import pandas as pd
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.layout import Layout
-from aggbench.formats.numerals import bad_cells, is_number, read_numbers
+from aggbench.formats.numerals import bad_cells, is_missing, is_number, read_numbers
 from aggbench.formats.quantities import find_unit, split_name
 from aggbench.formats.readoptions import ReadOptions, cure
 from aggbench.formats.sheets import Sheet
@@ -64,7 +64,7 @@ def _data_rows(sheet: Sheet, layout: Layout, lines: np.ndarray, read: np.ndarray
         if row > whole[-1]:  # a note, unless it is a last row whose time is mistyped
             stray = len(cells) >= width and re.match(r"\d\S*\d", cells[lead]) and any(map(is_number, cells[lead + 1 :]))
         else:
-            stray = any(cells) and cells not in top and not cells[0].startswith(("#", "//"))
+            stray = not all(map(is_missing, cells)) and cells not in top and not cells[0].startswith(("#", "//"))
         if stray:
             faulty.append(lines[row])
         if count > MAX_STRAY_LINES:
@@ -85,7 +85,9 @@ def _from_stamps(
 ) -> None:
     lines, (lead, *more) = timeline.lines, layout.time_columns
     clocks, clock_column = stamps, lead
-    if more and not stamps.clock_ns.any():
+    if layout.time_kind == "hours":
+        stamps.clock_ns = _numbered_hours(sheet, layout, options, timeline)
+    elif more and not stamps.clock_ns.any():
         clocks, clock_column = read_stamps(sheet, lines, more[0]), more[0]
     if (bad := ~clocks.read | (clocks.clock_ns < 0) | (np.abs(clocks.offset_min) > 18 * 60)).any():
         raise InputError(sheet.path, *bad_cells(sheet, lines[bad], clock_column, "the time", "no clock shows that"))
@@ -121,6 +123,25 @@ def _from_stamps(
             utc_ns = local_ns - clocks.offset_min.astype(np.int64) * 60 * SECOND
             merged = np.where(stated, utc_ns, timeline.index.asi8).view("M8[ns]")
             timeline.index = pd.DatetimeIndex(merged, tz=UTC).tz_convert(timeline.index.tz)
+
+
+def _numbered_hours(sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline) -> np.ndarray:
+    """Return the times of day that are written as numbers: 17, 1730 or 17.30, or 17 and 30 in two columns."""
+    lines, (_, column, *more) = timeline.lines, layout.time_columns
+    name = layout.label(column)
+    hours, *minutes = (read_numbers(sheet, lines, c, layout.label(c), options, set()).values for c in (column, *more))
+    shapes = {shape.strip() for shape, _, _ in sheet.shapes(lines, column)}
+    if shapes <= {"1.11", "11.11"} or shapes & {"111", "1111"}:
+        hours, minute = np.divmod(hours if shapes & {"111", "1111"} else np.round(hours * 100), 100)
+    else:
+        minute = minutes[0] if minutes else np.zeros(len(lines))
+        if re.search(r"ending|^he$", name, re.IGNORECASE) or (hours.min() >= 1 and hours.max() >= 24 and not minutes):
+            timeline.doubts.append(f"{name} counts from 1, so hour 1 is taken to start at midnight")
+            hours = hours - 1
+    sound = (hours % 1 == 0) & (hours >= 0) & (minute >= 0) & (minute < 60) & (hours * 60 + minute <= 24 * 60)
+    if not sound.all():
+        raise InputError(sheet.path, *bad_cells(sheet, lines[~sound], column, name, "write the time of day as 17:30"))
+    return np.round((hours * 60 + minute) * 60).astype(np.int64) * SECOND
 
 
 def _zones(options: ReadOptions, header: str) -> list[tzinfo]:

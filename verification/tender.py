@@ -23,7 +23,7 @@ RANGES = {
     "rise_s": (0, 1e9, "0 or more seconds"),
     "duration_s": (1e-9, np.inf, "a positive number of seconds"),
     "volume_mw": (1e-9, 1e9, "a positive volume"),
-    "price": (0, 1e15, "0 or more, since at a negative price every bid would be worth accepting"),
+    "price": (0, 1e15, "a price of 0 or more"),  # at a negative one, every bid would be worth accepting
     "record": (0, 1, "a share from 0 to 1"),
     "eta": (0, 1, "an index from 0 to 1"),
     "epsilon": (0, 1e15, "0 or more"),

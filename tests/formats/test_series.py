@@ -78,6 +78,12 @@ SAME_ROWS = {
     "month's name": text("%d-%b-%Y %H:%M"),
     "digits alone": text("%Y%m%d%H%M%S"),
     "date and time apart": text("%d.%m.%Y,%H:%M", header="date,time,power_kw"),
+    "hour and minute as numbers": text("%Y-%m-%d,%H,%M", header="Date,Hour,Minute,power_kw"),
+    "time of day as a number": text("%Y-%m-%d,%H%M", header="Date,Time,power_kw"),
+    "time of day with a point": text("%d-%m-%Y;%H.%M", ";", header="Dato,Tid,power_kw"),
+    "time before date": text("%H:%M:%S %d/%m/%Y"),
+    "year last": text("%a %b %d %H:%M:%S %Y"),
+    "a row of dashes": text(header="time,power_kw\n-,-"),
     "calendar columns": text("%Y,%m,%d,%H,%M", header="Year,Month,Day,Hour,Minute,power_kw"),
     "interval": text("%d.%m.%Y %H:%M - 01.01.2030 00:00"),
     "newest first": "\n".join(["time,power_kw", *text(header="").splitlines()[::-1]]),
@@ -90,6 +96,12 @@ def test_the_same_rows_are_read_however_they_are_written(read, content):
     series = read(content, "power")
     assert series.values.to_dict() == dict(zip(TIMES, VALUES, strict=True))
     assert series.unit.name == "kW"
+
+
+@pytest.mark.parametrize(("name", "first"), [("Hour", 0), ("Hour", 1), ("Hour Ending", 1)])
+def test_a_days_numbered_hours_start_at_midnight(read, name, first):
+    series = read(f"Date,{name},x\n" + "".join(f"2025-01-15,{hour + first},{hour}\n" for hour in range(24)))
+    assert series.values.index.hour.tolist() == series.values.tolist() and bool(series.doubts) == first
 
 
 def test_with_no_header_a_column_goes_by_its_number(read):

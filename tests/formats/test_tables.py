@@ -14,6 +14,8 @@ SAME_ROWS = {
     "utf-16": "name\tvolume_mw\tprice\r\nSøby\t1.5\t1200.5\r\n007\t20\t8\r\n".encode("utf-16"),
     "another unit": "name,Volume [kW],Price (EUR/MW)\nSøby,1500,1200.5\n007,20000,8\n",
     "title and notes": "Bids for May\n\nname,volume_mw,price\nSøby,1.5,1200.5\n,,\n007,20,8\n\nAll prices are firm\n",
+    "units and totals": "name,volume,price\n,kW,€\nSøby,1500,1200.5\n007,20000,8\nTotal,21500,1208.5\n",
+    "a stray byte": "name,volume_mw,price,note\nSøby,1.5,1200.5,".encode() + b"\xe9\n007,20,8,\n",
     "money": 'name,volume_mw,price\nSøby,1.5,"€1,200.50"\n007,20,€8\n',
 }
 
@@ -32,6 +34,11 @@ def read(tmp_path):
 @pytest.mark.parametrize("content", SAME_ROWS.values(), ids=SAME_ROWS)
 def test_the_same_table_is_read_however_it_is_written(read, content):
     assert read(content).to_dict("records") == ROWS
+
+
+def test_names_in_another_code_page_name_the_option(read):
+    assert "--encoding" in read("name,volume_mw,price\nижплюд,1,2\n".encode("cp1251")).attrs["doubts"][0]
+    assert not read("name,volume_mw,price\nGröße Æø,1,2\n".encode("cp1252")).attrs["doubts"]
 
 
 def test_a_workbook_is_a_table_too(read, tmp_path):
