@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from aggbench.formats.settings import Table
 from aggbench.scenarios.common import Share
+from aggbench.scenarios.portfolios import UnitTable
 from aggbench.simulators.streams import stream
 
 DAY_S = 86400
@@ -51,7 +52,15 @@ def weather(settings: DaysSettings, seed: int, steps: int, step_s: float) -> dic
     }
 
 
-def commutes(seed: int, name: str, capacity_kwh: float, until_s: float, step_s: float) -> list[Trip]:
+def add_commutes(units: UnitTable, seed: int, until_s: float, step_s: float) -> None:
+    """Give the table a column of `trips`, which is empty for all but the EVs."""
+    units["trips"] = [
+        _commutes(seed, name, capacity_kwh, until_s, step_s) if kind == "ev" else []
+        for name, kind, capacity_kwh in zip(units["name"], units["kind"], units["capacity_kwh"], strict=True)
+    ]
+
+
+def _commutes(seed: int, name: str, capacity_kwh: float, until_s: float, step_s: float) -> list[Trip]:
     """Return an EV's trips: out between 06:00 and 08:00, back between 16:00 and 18:00, with 20 to 45 % used."""
     days = int(until_s // DAY_S) + 2
     leaves, returns, used = stream(seed, "trips", name).random((days, 3)).T
@@ -60,3 +69,9 @@ def commutes(seed: int, name: str, capacity_kwh: float, until_s: float, step_s: 
         for hour, share in ((6, leaves), (16, returns))
     )
     return list(zip(leaves_s.tolist(), returns_s.tolist(), ((0.2 + 0.25 * used) * capacity_kwh).tolist(), strict=True))
+
+
+def household_shape(time_s: np.ndarray) -> np.ndarray:
+    """Return households' expected load as a share of its peak: low at night, a rise at 07:30, the peak at 18:30."""
+    hours = time_s / 3600 % 24
+    return np.interp(hours, [0, 3, 5.5, 7.5, 10, 15, 18.5, 21, 24], [0.35, 0.25, 0.27, 0.6, 0.45, 0.48, 1, 0.75, 0.35])

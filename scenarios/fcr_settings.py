@@ -6,8 +6,8 @@ from pydantic import Field
 
 from aggbench.formats.readoptions import ReadOptions
 from aggbench.formats.settings import Table
-from aggbench.scenarios.common import MAX_UNITS, Moment, Period, RunSettings, Share
-from aggbench.scenarios.tc17_settings import Start, WeatherSettings
+from aggbench.scenarios.common import MAX_UNITS, Moment, Period, RunSettings, Share, Start
+from aggbench.scenarios.tc17_settings import WeatherSettings
 
 
 class FrequencySettings(Table):

@@ -39,7 +39,7 @@ def kind_series(run: RunFile, name: str, kind: str, reduce: Callable[..., Any] =
 def unmet_kwh(run: RunFile) -> float:
     """Return the energy that EVs lacked of a full charge, summed over their departures."""
     units, time_s = run.facts["units"], run.time_s("units")
-    departures = [(unit, at_s) for unit, times_s in enumerate(units["leaves_s"]) for at_s in times_s]
+    departures = [(unit, trip[0]) for unit, trips in enumerate(units["trips"]) for trip in trips]
     unit, at_s = np.array(departures).reshape(-1, 2).T
     unit, rows = unit.astype(int), np.searchsorted(time_s, at_s - 1e-6)
     full, capacity_kwh = (np.array(units[key], dtype=float)[unit] for key in ("max_soc", "capacity_kwh"))

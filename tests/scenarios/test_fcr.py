@@ -52,6 +52,13 @@ def test_lockstep_changes_nothing_and_the_seed_does(simulate):
     assert not np.allclose(simulate("fcr", rough, seed=1).service.frequency_hz, run.service.frequency_hz)
 
 
+def test_the_british_event_of_2019_calls_the_whole_bid(simulate, data):
+    file = data / "series" / "elexon_gb_frequency_15s_2019-08-09.csv"
+    run = simulate("fcr", {"frequency.file": file, "frequency.start": "2019-08-09 15:52", "duration_s": 180})
+    assert run.metrics["min_frequency_hz"] == pytest.approx(48.889)
+    assert run.service.delivered_kw.max() == pytest.approx(100, abs=0.01)
+
+
 def test_your_own_units_and_aggregator_are_judged_alike(simulate, tmp_path):
     (tmp_path / "units.csv").write_text("name,aggregator,kind,rated_kw\n<b>é,mine,load,200\n", encoding="utf-8")
     (tmp_path / "half.py").write_text(

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+
+SCHEMES = ("powermax-central", "powermax-distributed")
+SMALL = {
+    "duration_s": 21 * 3600,
+    "portfolio": {"buildings": 4, "large_evs": 2, "small_evs": 1, "pvs": 1},
+    "service.cap_kw": 9,
+    "feeder.import_kw": 14,
+    "mpc.horizon_s": 5 * 3600,
+}
+EARLY = SMALL | {"duration_s": 2 * 3600, "service.start_s": 0}
+
+
+def test_the_uncoordinated_feeder_breaks_the_cap(simulate):
+    run = simulate("powermax-none", {"duration_s": 86400})
+    assert len(run.units.columns) == 1 + 75
+    assert run.metrics["peak_in_window_kw"] > 140 and run.metrics["passed"] is False
+
+
+@pytest.mark.parametrize("scenario", SCHEMES)
+def test_both_controllers_keep_the_cap_and_the_owners_bands(simulate, scenario):
+    run = simulate(scenario, SMALL)
+    load_kw = run.service.set_index("time_s").grid_kw
+    assert simulate("powermax-none", SMALL).metrics["peak_in_window_kw"] > 15
+    assert run.metrics["peak_in_window_kw"] == load_kw.loc[17 * 3600 : 20.5 * 3600].max() < 9 * 1.05
+    assert load_kw.max() < 14 * 1.05
+    assert run.metrics["ndc"] == run.metrics["solver_failures"] == 0 and run.metrics["eta_owners"] < 0.01
+
+
+def test_the_meter_reads_the_units_and_the_households(simulate):
+    run = simulate("powermax-central", SMALL)
+    total_kw = run.units.drop(columns="time_s").sum(axis=1) + run.service.base_kw
+    assert run.service.grid_kw.to_numpy() == pytest.approx(total_kw, abs=0.1)
+
+
+@pytest.mark.parametrize("scenario", SCHEMES)
+def test_a_cap_below_the_households_load_is_reported_as_slack_and_non_delivery(simulate, scenario):
+    found = simulate(scenario, EARLY | {"service.cap_kw": 0.5}).metrics
+    assert found["slack_steps"] > 0 and found["passed"] is False and found["epsilon"] > 1
+    assert found["solver_failures"] == 0
+
+
+@pytest.mark.parametrize("scenario", SCHEMES)
+def test_units_without_any_plan_stay_neutral(simulate, scenario):
+    run = simulate(scenario, EARLY | {"mpc.max_iterations": 1})
+    assert run.metrics["solver_failures"] > 0 and np.allclose(run.units, run.neutral)
+
+
+def test_agents_carry_on_with_their_plans_when_the_blackboard_is_lost(simulate):
+    lost = SMALL | {"faults.main": {"kind": "crash", "target": "aggregator-1", "at_s": 16 * 3600}}
+    assert simulate("powermax-distributed", lost).metrics["ndc"] == 0
+    assert simulate("powermax-central", lost).metrics["ndc"] > 0
+
+
+@pytest.mark.parametrize("scenario", SCHEMES)
+def test_lockstep_changes_nothing(simulate, scenario):
+    lossy = EARLY | {"ict.loss": 0.1}
+    assert simulate(scenario, lossy | {"ict.lockstep": True}).fingerprint == simulate(scenario, lossy).fingerprint
+
+
+def test_your_own_controller_gets_forecasts_with_the_stated_noise(simulate, tmp_path):
+    (tmp_path / "spy.py").write_text(
+        "from aggbench import Controller, Event\n"
+        "class Spy(Controller):\n"
+        "    def on_message(self, now_ms, message):\n"
+        "        if message.kind == 'forecast':\n"
+        "            yield from (Event('outdoor', detail=c) for c in message.body['outdoor_c'])\n"
+    )
+    own = EARLY | {"aggregator.controller": f"{tmp_path / 'spy.py'}:Spy", "mpc.horizon_s": 86400}
+    true_c, told_c = (
+        simulate("powermax-central", own | {"forecast.alpha": alpha}).events.detail.astype(float) for alpha in (0, 0.2)
+    )
+    assert ((told_c - true_c) / true_c.abs() ** 0.5).std() == pytest.approx(0.2, rel=0.1)
+
+
+def test_a_horizon_shorter_than_a_step_is_refused(cli):
+    refused = cli("run", "powermax-central", "--set", "mpc.horizon_s=600", "--set", "forecast.alpha=-1")
+    assert refused.status == 2 and "shorter than a step" in refused.err and "forecast.alpha" in refused.err
+
+
+def test_the_report_stands_beside_the_published_table(simulate, browser, tmp_path):
+    assert "0.0054" in browser(simulate("powermax-central", SMALL).report(tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scenario", SCHEMES)
+def test_the_full_feeder_keeps_its_cap_for_three_days(simulate, scenario):
+    found = simulate(scenario, {"forecast.alpha": 0.2}).metrics
+    assert found["ndc"] == found["solver_failures"] == 0 and found["ev_unmet_kwh"] < 0.1
