@@ -65,6 +65,11 @@ class IctSettings(Table):
     """Log traffic with units as a row for `each` message, or as `counts`; `auto` counts above 200 units."""
     links: dict[str, LinkSettings] = Field(default_factory=dict)
 
+    def round_trip_ms(self) -> int:
+        """Return how long to allow for a message and its answer on the slowest link, whatever the clocks' errors."""
+        links = [self.model_copy(update=link.model_dump(exclude_none=True)) for link in self.links.values()]
+        return 2 * round(max(link.latency_ms + link.jitter_ms for link in (self, *links)) + self.clock_error_ms) + 100
+
 
 class FaultSettings(Table):
     kind: Literal["cut", "cut-up", "cut-down", "loss", "delay", "crash", "partition", "none"] = "cut"

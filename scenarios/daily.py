@@ -13,6 +13,7 @@ from aggbench.scenarios.portfolios import UnitTable
 from aggbench.simulators.streams import stream
 
 DAY_S = 86400
+USUAL_COVER = 0.25
 Trip = tuple[float, float, float]  # when it leaves and returns, in seconds, and the kWh that it uses
 
 
@@ -40,16 +41,25 @@ def wander(random: np.random.Generator, length: int, correlation_steps: float) -
 def weather(settings: DaysSettings, seed: int, steps: int, step_s: float) -> dict[str, np.ndarray]:
     """Return `outdoor_c` and `sun` for each step."""
     hours = (np.arange(steps) + 0.5) * step_s / 3600 % 24
-    clear = np.cos(np.pi * np.minimum(abs(hours - 12) / settings.daylight_h, 0.5)).round(12) ** 1.5
     fronts, gusts, warmth = (
         wander(stream(seed, "weather", purpose), steps, correlation_s / step_s)
         for purpose, correlation_s in (("fronts", 6 * 3600), ("clouds", 600), ("warmth", DAY_S))
     )
-    cover = np.clip(0.25 + 0.35 * fronts + 0.25 * gusts, 0, 1)
+    cover = np.clip(USUAL_COVER + 0.35 * fronts + 0.25 * gusts, 0, 1)
     return {
         "outdoor_c": settings.outdoor_c + settings.swing_c * np.cos((hours - 15) * np.pi / 12) + warmth,
-        "sun": settings.sun * clear * (1 - settings.clouds * cover),
+        "sun": _sun(settings, hours, cover),
     }
+
+
+def expected_sun(settings: DaysSettings, time_s: np.ndarray) -> np.ndarray:
+    """Return a forecast that knows the season, and not the day's clouds."""
+    return _sun(settings, time_s / 3600 % 24, USUAL_COVER)
+
+
+def _sun(settings: DaysSettings, hours: np.ndarray, cover: np.ndarray | float) -> np.ndarray:
+    clear = np.cos(np.pi * np.minimum(abs(hours - 12) / settings.daylight_h, 0.5)).round(12) ** 1.5
+    return settings.sun * clear * (1 - settings.clouds * cover)
 
 
 def add_commutes(units: UnitTable, seed: int, until_s: float, step_s: float) -> None:

@@ -75,12 +75,12 @@ def read_portfolio(
     table["kind"], table["aggregator"] = table["kind"].str.casefold(), owner or table["aggregator"]
     problems = Problems(path)
     taken = {*RESERVED, *table["aggregator"], *map(fleet_name, table["aggregator"])}
-    buses = _bus_rows(grid) if grid else {}
+    buses = bus_rows(grid) if grid else {}
     rows = []
     for line, unit in zip(table.index, table.to_dict("records"), strict=True):
         found = _unit_problems(unit, taken)
         taken.add(unit["name"])
-        row, problem = _find_bus(unit["bus"], buses, grid) if grid else (0, "")
+        row, problem = find_bus(unit["bus"], buses, grid) if grid else (0, "")
         rows.append(row)
         for text in filter(None, [*found, problem]):
             problems.add(f"line {line}", text)
@@ -112,7 +112,7 @@ def _unit_problems(unit: Mapping[Any, Any], taken: set[str]) -> list[str]:
     return found
 
 
-def _bus_rows(grid: GridModel) -> dict[str, set[int]]:
+def bus_rows(grid: GridModel) -> dict[str, set[int]]:
     rows: dict[str, set[int]] = {}
     for row, (index, name) in enumerate(grid.net.bus.name.fillna("").astype(str).items()):
         for key in filter(None, (str(index), name.strip().casefold(), grid.buses[row].casefold())):
@@ -120,7 +120,7 @@ def _bus_rows(grid: GridModel) -> dict[str, set[int]]:
     return rows
 
 
-def _find_bus(text: str, buses: Mapping[str, set[int]], grid: GridModel) -> tuple[int, str]:
+def find_bus(text: str, buses: Mapping[str, set[int]], grid: GridModel) -> tuple[int, str]:
     if text.casefold().startswith("index "):
         rows: Sequence[int] = [row for row, index in enumerate(grid.net.bus.index) if str(index) == text[6:].strip()]
     else:

@@ -57,7 +57,7 @@ def prepare(settings: PowermaxSettings, problems: Problems) -> Plan:
         ict=ict,
         ders={"units": units, "telemetry_ms": to_ms(settings.step_s), "weather": series, **clock},
         feeder={"series": series, "steps": steps, "alpha": settings.forecast.alpha, "reader": AGGREGATOR},
-        controllers={"members": _members(settings, units, steps, ict), **clock},
+        controllers={"members": _members(settings, units, steps), **clock},
         fleets=fleets,
         facts={"faults": ict["faults"], "units": units | ideal},
     )
@@ -134,14 +134,13 @@ def _model(units: UnitTable, unit: int, step_s: float) -> dict[str, Any]:
     return known | physics | {"cooling_kw": row["cooling_kw"], "trips": [], **wishes}
 
 
-def _members(settings: PowermaxSettings, units: UnitTable, steps: int, ict: dict[str, Any]) -> dict[str, Any]:
+def _members(settings: PowermaxSettings, units: UnitTable, steps: int) -> dict[str, Any]:
     models = [_model(units, unit, settings.step_s) for unit, kind in enumerate(units["kind"]) if kind != "pv"]
-    slowest_ms = max(link["latency_ms"] + link["jitter_ms"] for link in (ict, *ict["links"]))
     step_ms = to_ms(settings.step_s)
     shared = {
         "step_ms": step_ms,
         "steps": steps,
-        "wait_ms": min(2 * (slowest_ms + round(settings.ict.clock_error_ms)) + 100, step_ms // 2),
+        "wait_ms": min(settings.ict.round_trip_ms(), step_ms // 2),
         **settings.model_dump(include={"mpc", "service", "feeder"}),
     }
     own = shared | {"options": settings.aggregator.options}

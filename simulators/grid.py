@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aggbench.simulators.baseload import BaseLoad
-from aggbench.simulators.gridmodel import Flow, grid_model
+from aggbench.simulators.gridmodel import Flow, GridModel, grid_model
 from aggbench.simulators.part import Part, only
 from aggbench.simulators.powerflow import PowerFlow
 
@@ -21,8 +21,12 @@ class Grid(Part):
     inputs = ("power_kw", "reactive_kvar", "neutral_kw")
     values = ("grid_kw", "neutral_flow_kw", "vm_pu")
 
+    @staticmethod
+    def load(file: str | None) -> GridModel:
+        return grid_model(file)
+
     def setup(self, settings: Mapping[str, Any]) -> None:
-        model = grid_model(settings.get("file"))
+        model = self.load(settings.get("file"))
         buses = settings.get("unit_buses", [])
         self.baseload = BaseLoad(self.seed, settings.get("baseload") or {"times_s": [0], "kw": [model.load_kw]})
         self.actual = PowerFlow(model, buses)

@@ -1,8 +1,9 @@
 """A pandapower grid, and the matrices that pandapower builds for it. Made once per process."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
@@ -92,7 +93,7 @@ class Matrices:
     def __init__(self, model: GridModel) -> None:
         net = model.net
         case = net._ppc["internal"]
-        admittance = sparse.csr_matrix(case["Ybus"])
+        admittance = self.admittance = sparse.csr_matrix(case["Ybus"])
         size = admittance.shape[0]
         self.base_kva = case["baseMVA"] * 1000
         self.voltage = np.array(case["V"])
@@ -148,12 +149,18 @@ def _fastest(matrix: Any) -> Any:
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
 
 
-def grid_model(file: str | None) -> GridModel:
-    """Return the model of a grid file, or of the CIGRE LV grid."""
+def grid_model(file: str | None, built_in: Callable[[], Net] | None = None) -> GridModel:
+    """Return the model of a grid file, or else of a built-in grid: by default CIGRE LV."""
     if file is None:
-        return _cached(None, b"")
+        return _built(built_in) if built_in else _cached(None, b"")
     check_file(Path(file), MAX_GRID_MB)
     return _cached(file, blake2b(Path(file).read_bytes()).digest())
+
+
+@cache
+def _built(build: Callable[[], Net]) -> GridModel:
+    net = build()
+    return GridModel(net, net.name)
 
 
 @lru_cache(maxsize=4)

@@ -21,7 +21,7 @@ class LocalUnits(Ders):
         size = len(self.owner_of)
         self._crashes = np.zeros(size, dtype=int)
         self._orders = np.full((len(self.order_keys), size), np.nan)
-        self._expiry_ms, self._seq = np.full((2, size), -np.inf)
+        self.arrival_ms, self._expiry_ms, self._seq = np.full((3, size), -np.inf)
 
     @property
     def up(self) -> np.ndarray:
@@ -48,4 +48,5 @@ class LocalUnits(Ders):
             except (KeyError, TypeError, ValueError) as error:
                 problem = f"{message.sender} sent a bad `{message.kind}` at {sent_ms / 1000:.3f} s ({error!r})"
                 raise RunError(f"{problem}; it needs {', '.join(self.order_keys)} and lease_ms, as numbers") from None
+            self.arrival_ms[where[fresh]] = body["due_ms"][fresh]
             self._orders[:, where[fresh]], self._seq[where[fresh]] = given[:, fresh], seq

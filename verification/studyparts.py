@@ -8,11 +8,18 @@ import numpy as np
 from aggbench.formats.runfile import RunFile
 from aggbench.verification.indices import non_delivery_count, non_delivery_index, performance_index
 
+DAY_S = 86400
+HOURS = "Time (h)"
+
 
 def number(reduce: Callable[..., Any], values: np.ndarray) -> float | None:
     """Reduce the known values to one; None if there are none."""
     known = values[~np.isnan(values)]
     return float(reduce(known)) if known.size else None
+
+
+def rms(values: np.ndarray) -> float | None:
+    return number(lambda known: np.sqrt(np.mean(known**2)), values)
 
 
 def indices(qos: np.ndarray) -> dict[str, Any]:

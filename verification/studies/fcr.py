@@ -10,7 +10,7 @@ from aggbench.formats.runfile import RunFile
 from aggbench.verification.figures import BLUE, INK, ORANGE, RED, band, figure, line
 from aggbench.verification.page import Finding, Page, Section, show
 from aggbench.verification.services import envelope_qos, fcr_envelope, fcr_ideal
-from aggbench.verification.studyparts import fault_marks, indices, kind_series, number
+from aggbench.verification.studyparts import fault_marks, indices, kind_series, number, rms
 
 LABELS = {
     "eta": "Performance index, eta",
@@ -57,10 +57,9 @@ def metrics(run: RunFile) -> dict[str, Any]:
         log = log[log.sender != "meter"]
         sent, lost = sent + log["count"].sum(), lost + log["count"][~log.fate.isin(["delivered", "in-flight"])].sum()
     shortfalls = run.events[run.events.event == "shortfall"].time_s
-    mean_square = number(np.mean, (response.delivered_kw - response.ideal_kw)[due] ** 2)
     return {
         **indices(response.qos),
-        "rms_kw": None if mean_square is None else mean_square**0.5,
+        "rms_kw": rms((response.delivered_kw - response.ideal_kw)[due]),
         "unserved_kwh": number(np.sum, abs(outside_kw[due]) * run.settings["step_s"] / 3600),
         "min_frequency_hz": number(np.min, response.frequency_hz),
         "min_soc": number(np.min, kind_series(run, "units/state", "battery", np.min)),

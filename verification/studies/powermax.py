@@ -13,17 +13,18 @@ from aggbench.verification.owners import owners_indices, owners_qos
 from aggbench.verification.page import Finding, Page, Section, Table, show
 from aggbench.verification.services import powermax_due, powermax_qos
 from aggbench.verification.studyparts import (
+    DAY_S,
+    HOURS,
     count_events,
     fault_marks,
     indices,
     kind_series,
     number,
     of_kind,
+    rms,
     unmet_kwh,
 )
 
-DAY_S = 86400
-HOURS = "Time (h)"
 LABELS = {
     "peak_kw": "Peak load (kW)",
     "peak_in_window_kw": "Peak load while the cap counts (kW)",
@@ -65,7 +66,7 @@ def metrics(run: RunFile) -> dict[str, Any]:
     service, (_, load_kw, due) = run.settings["service"], _load(run)
     qos = powermax_qos(load_kw, service["cap_kw"], service["tolerance"], due)
     owners, for_dso = list(owners_qos(run)), indices(qos)
-    mean_square = number(np.mean, kind_series(run, "units/state", "heating", lambda c, axis: ((c - 22) ** 2).mean(axis)))
+    heated = of_kind(run, "heating")
     return {
         "peak_kw": number(np.max, load_kw),
         "peak_in_window_kw": number(np.max, load_kw[due]),
@@ -73,7 +74,7 @@ def metrics(run: RunFile) -> dict[str, Any]:
         **for_dso,
         "passed": None if for_dso["ndc"] is None else for_dso["ndc"] <= service["max_ndc"],
         **owners_indices(run),
-        "rms_comfort_c": None if mean_square is None else mean_square**0.5,
+        "rms_comfort_c": rms(run.series("units/state").reshape(-1, len(heated))[:, heated] - 22.0),
         "ev_unmet_kwh": unmet_kwh(run),
         "slack_steps": count_events(run, "slack"),
         "unsettled_steps": count_events(run, "unsettled"),

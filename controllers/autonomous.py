@@ -1,0 +1,37 @@
+"""What each PV inverter and EV does by itself, from its own voltage. Arrays have an entry per unit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+
+class VoltageTracker:
+    """Two moving averages of the voltage, and the spread of their difference. `tuning` is the `autonomous` table."""
+
+    def __init__(self, voltage_pu: np.ndarray, tuning: Mapping[str, float]) -> None:
+        self.tuning = tuning
+        self.fast, self.slow = voltage_pu.copy(), voltage_pu.copy()
+        self.variance = np.zeros(len(voltage_pu))
+
+    def update(self, voltage_pu: np.ndarray) -> None:
+        alpha, beta = self.tuning["alpha"], self.tuning["beta"]
+        self.fast += alpha * (voltage_pu - self.fast)
+        self.slow += beta * (voltage_pu - self.slow)
+        self.variance += beta * ((self.slow - self.fast) ** 2 - self.variance)
+
+    def sag(self) -> np.ndarray:
+        """Return dU / sigma, which is positive when the voltage is lower than usual."""
+        return (self.slow - self.fast) / np.maximum(np.sqrt(self.variance), self.tuning["sigma_floor_pu"])
+
+    def droop(self) -> np.ndarray:
+        """Return the reactive power that an inverter absorbs, as a share of its rating."""
+        tuning = self.tuning
+        outside = abs(self.slow - self.fast) > tuning["dead_band"] * (tuning["max_pu"] - tuning["min_pu"])
+        return -tuning["c_pv"] * self.sag() * outside
+
+
+def wants_to_charge(
+    willingness: np.ndarray, sag: np.ndarray, available: np.ndarray, c_ev: float, dither: np.ndarray
+) -> np.ndarray:
+    """Tell which EVs charge. `available` is P_available, and `dither` the small random number."""
+    return (willingness >= 1) | (willingness > c_ev * sag / np.maximum(available, 1e-9) + dither)

@@ -1,0 +1,152 @@
+import numpy as np
+import pandapower
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from aggbench.controllers import Context, Message
+from aggbench.controllers.autonomous import VoltageTracker, wants_to_charge
+from aggbench.controllers.estimation import ZoneGrid
+from aggbench.controllers.voltagedso import VoltageDso
+from aggbench.controllers.voltagezones import REPORTED, ZoneController
+from aggbench.scenarios.gridzones import Distances, dso_model
+from aggbench.scenarios.loading import check_scenario, read_scenario
+from aggbench.scenarios.voltage_settings import AutonomousSettings
+from aggbench.simulators.gridmodel import GridModel, grid_model
+from aggbench.simulators.meteredgrid import MeteredGrid
+
+TUNING = AutonomousSettings().model_dump()
+EVENING_MS = 66_600_000
+
+
+def runpp_pu(grid, zones, zonal):
+    """pandapower's voltages, with each zone's kW and kvar spread as its load is."""
+    net = grid.working_copy()
+    for zone, kw, kvar in zip(zones, *np.reshape(zonal, (2, -1)), strict=True):
+        shares = np.array(zone.load_share) / sum(zone.load_share) / 1000
+        pandapower.create_loads(net, net.bus.index[zone.buses], kw * shares, kvar * shares)
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-10)
+    return net.res_bus.vm_pu.to_numpy()
+
+
+def zoned(grid, count):
+    distances = Distances(grid)
+    zones = [distances.zone(members) for members in distances.draw(count)]
+    return zones, ZoneGrid(dso_model(distances, zones)), distances
+
+
+def with_a_generator(_):
+    net = MeteredGrid.load(None).working_copy()
+    pandapower.create_gen(net, 15, p_mw=0.5, vm_pu=0.99)
+    return GridModel(net, "test")
+
+
+@pytest.mark.parametrize("load", [MeteredGrid.load, grid_model, with_a_generator])
+def test_sensitivities_agree_with_finite_differences_of_runpp(load):
+    grid = load(None)
+    zones, model, distances = zoned(grid, 3)
+    zonal = np.array([20.0, -10, 5, -8, 3, 6])
+    voltage_pu, sensitivity = model.flow(grid.load_kw, zonal)
+    assert voltage_pu[distances.nodes] == pytest.approx(runpp_pu(grid, zones, zonal)[distances.buses], abs=1e-7)
+    for column, nudge in enumerate(0.1 * np.eye(6)):
+        slope = (runpp_pu(grid, zones, zonal + nudge) - runpp_pu(grid, zones, zonal - nudge)) / 0.2
+        assert sensitivity[distances.nodes, column] == pytest.approx(slope[distances.buses], rel=1e-4, abs=1e-9)
+
+
+def test_one_meter_per_zone_corrects_a_wrong_forecast():
+    grid = MeteredGrid.load(None)
+    zones, model, distances = zoned(grid, 3)
+    true_pu = runpp_pu(grid, zones, [300, 15, 10, 60, 4, 3])
+    deviation, read_pu = np.array([300, 15, 15, 60, 5, 5.0]), true_pu[[zone.meter for zone in zones]]
+
+    def error_pu(read_pu):
+        found_pu = model.estimate(grid.load_kw, np.zeros(6), deviation, read_pu, 1e-4)[0]
+        return abs(found_pu[distances.nodes] - true_pu[distances.buses]).max()
+
+    assert error_pu(read_pu * np.nan) > 0.02 and error_pu(read_pu) < 0.001
+
+
+def test_zones_part_at_the_long_cables_and_are_listed_outward():
+    net = pandapower.create_empty_network()
+    pandapower.create_ext_grid(net, pandapower.create_buses(net, 7, 0.4)[0])
+    pandapower.create_lines(net, [0, 1, 0, 3, 4, 5], range(1, 7), [0.3, 0.01, 0.1, 0.01, 0.5, 0.01], "NAYY 4x150 SE")
+    pandapower.create_loads(net, range(1, 7), 0.005)
+    zones = zoned(GridModel(net, "test"), 3)[0]
+    assert [(zone.buses, zone.meter) for zone in zones] == [([3, 4], 4), ([1, 2], 2), ([5, 6], 6)]
+
+
+def dso_and_offer():
+    settings = check_scenario(read_scenario("voltage-hybrid").changed({"duration_s": 86400})).plan.dso
+    dso = VoltageDso(Context("dso", settings["members"]["dso"]["settings"]))
+    offers = {
+        name: {
+            "kw": {"now": 0, "preferred": ev_kw / 2, "min": ev_kw / 10, "max": ev_kw, "price": 10},
+            "kvar": {"now": 0, "preferred": 0, "min": -pv_kw, "max": pv_kw, "price": 5},
+        }
+        for name, ev_kw, pv_kw in zip(dso.zones, dso.ev_kw, dso.pv_kw, strict=True)
+    }
+    return dso, Message("dso", "offer", {"zones": offers}, None, "aggregator-1")
+
+
+def test_the_dsos_request_agrees_with_an_independent_solver():
+    dso, offer = dso_and_offer()
+    (request,) = dso.on_message(EVENING_MS, offer)
+    sun = np.interp(EVENING_MS / 1000, *(dso.settings["forecast"][key] for key in ("times_s", "sun")))
+    voltage_pu, sensitivity = dso.grid.flow(1560, np.concatenate([-sun * dso.pv_kw, np.zeros(5)]))
+    rating = np.concatenate([dso.ev_kw, dso.pv_kw])
+
+    def cost(shares):
+        deviation = (voltage_pu + sensitivity @ (shares * rating) - 1) / 0.01
+        evs = 10 * np.average((shares[:5] - 0.5) ** 2, weights=dso.ev_kw)
+        return (dso.grid.shares @ deviation**2).mean() + evs + 5 * np.average(shares[5:] ** 2, weights=dso.pv_kw)
+
+    best = minimize(cost, np.zeros(10), method="SLSQP", bounds=[(0.1, 1)] * 5 + [(-1, 1)] * 5, tol=1e-12)
+    asked = [zone[key] for key in ("kw", "kvar") for zone in request.body["zones"].values()]
+    assert asked / rating == pytest.approx(best.x, abs=1e-3)
+
+
+def test_a_failed_solve_repeats_the_last_request_and_says_so():
+    dso, offer = dso_and_offer()
+    (first,) = dso.on_message(EVENING_MS, offer)
+    dso.settings["max_iterations"] = 1
+    event, again = dso.on_message(EVENING_MS + 600_000, offer)
+    assert event.event == "solver_failed" and again.body["zones"] == first.body["zones"]
+
+
+@given(st.lists(st.floats(0, 1.5), min_size=1, max_size=8, unique=True), st.floats(-10, 100))
+def test_an_lc_delays_the_least_willing_evs_and_never_one_that_must_charge(willingness, kw):
+    willingness, size = np.array(willingness), len(willingness)
+    zone = {"fleet": "fleet", "kinds": ["ev"] * size, "rated_kw": [10] * size}
+    lc = ZoneController(Context("lc", {"zones": {"z": zone}, "group": "z", "lease_ms": 900}))
+    report = dict.fromkeys(REPORTED, np.zeros(size)) | {"max_kw": np.full(size, 10.0), "willingness": willingness}
+    list(lc.on_message(0, Message("lc", "telemetry", {"measured_ms": 0, **report})))
+    (order,) = lc.on_message(1, Message("lc", "activate", {"seq": 1, "kw": kw, "kvar": 0}))
+    power_kw = order.body["power_kw"]
+    assert power_kw.sum() == pytest.approx(np.clip(kw, 10 * (willingness >= 1).sum(), 10 * size))
+    assert (np.diff(power_kw[np.argsort(willingness)]) >= 0).all()
+
+
+def test_an_inverter_answers_a_sag_beyond_its_dead_band_by_feeding_in():
+    tracker = VoltageTracker(np.ones(3), TUNING)
+    for _ in range(5):
+        tracker.update(np.array([0.99, 0.999, 1.01]))
+    sag = 0.01 * (0.999**5 - 0.8**5) / 0.005
+    assert tracker.droop() == pytest.approx([-0.2 * sag, 0, 0.2 * sag])
+
+
+def test_sigma_settles_on_the_spread_of_the_voltage():
+    tracker, random = VoltageTracker(np.ones(50), TUNING | {"alpha": 1, "beta": 0.01}), np.random.default_rng(0)
+    for _ in range(1000):
+        tracker.update(random.normal(1, 0.02, 50))
+    assert tracker.variance.mean() ** 0.5 == pytest.approx(0.02, rel=0.05)
+
+
+def test_an_ev_charges_above_its_threshold_and_always_at_willingness_one():
+    willingness, sag = np.array([0.2, 0.4, 1.0, np.nan]), np.array([1.0, 1, 100, -5])
+    assert wants_to_charge(willingness, sag, np.full(4, 1.2), 0.3, np.full(4, 0.05)).tolist() == [
+        False,
+        True,
+        True,
+        False,
+    ]
