@@ -4,6 +4,8 @@ The emulator stands for the lab's equipment, so its own process is shown apart.
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -18,6 +20,14 @@ from aggbench.scenarios.loading import check_scenario, read_scenario
 from aggbench.scenarios.runner import run_scenario
 
 DEVICES = 20
+# A process that does nothing but sleep to deadlines shows how late this machine wakes anyone.
+SLEEPER = """
+import sys, time
+start = time.perf_counter()
+for step in range(1, 10 * int(sys.argv[1])):
+    time.sleep(max(0, start + step / 10 - time.perf_counter()))
+    print(1000 * (time.perf_counter() - start - step / 10))
+"""
 
 
 def scenario(duration_s):
@@ -40,13 +50,19 @@ def main():
 
     def watch(time_s, latest, lab):
         if time_s in (1, duration_s - 1):
-            emulator_s = sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+            emulator_s = sum(
+                sum(child.cpu_times()[:2]) for child in psutil.Process().children() if child.pid != sleeper.pid
+            )
             marks.append((time.perf_counter(), time.process_time(), emulator_s))
 
-    with tempfile.TemporaryDirectory() as folder:
+    command = [sys.executable, "-c", SLEEPER, str(duration_s)]
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "bare").open("w") as bare:
+        sleeper = subprocess.Popen(command, stdout=bare)
         file = Path(folder, "run.h5")
         run_scenario(scenario(duration_s), file, watch=watch)
         metrics, (_, lag_ms) = open_run(file).metrics, RunFile(file).lags
+        sleeper.wait()
+        bare_ms = np.percentile(np.loadtxt(bare.name), 99)
     wall_s, bench_s, emulator_s = np.diff(marks, axis=0)[0]
     tenths = np.array_split(lag_ms, 10)
     print(f"{duration_s} s of real time with {DEVICES} devices")
@@ -60,6 +76,7 @@ def main():
     missing = sum(device["missing"] for device in metrics["devices"].values())
     print(f"Greatest lag {metrics['lag_max_ms']:.1f} ms; {missing} of {DEVICES * duration_s} readings missing")
     print(f"The emulator's process took {emulator_s / wall_s:.3f} of a core")
+    print(f"A bare sleeping process meanwhile had a 99th percentile of {bare_ms:.1f} ms")
     finish()
 
 
