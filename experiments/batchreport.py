@@ -52,8 +52,7 @@ def with_runs(page: Page, batch: Batch) -> Page:
         page.sections.append(Section("Failed runs", about, tables=[Table([*map(str.title, header)], listed)]))
     fixed = [[key, toml_value(value)] for key, value in flatten(design.fixed)]
     fixed += [["seed of the design", str(design.seed)], ["aggbench", batch.folder.made_by]]
-    about = f"{plan.text} An effect is the change from a factor's first level to its last."
-    page.sections.append(Section("The plan", about, tables=[*plan.tables, Table(["Fixed", ""], fixed), plan.cells]))
+    page.sections.append(Section("The plan", plan.text, tables=[*plan.tables, Table(["Fixed", ""], fixed), plan.cells]))
     return page
 
 

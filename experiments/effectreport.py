@@ -62,8 +62,9 @@ def how_made(analysis: Analysis) -> str:
 
 def section(analysis: Analysis, label: str | None = None) -> Section:
     name = analysis.response.name
+    about = f"An effect is the change from a factor's first level to its last. {how_made(analysis)}"
     tables = [effects_table(analysis)] if analysis.effects else []
-    return Section(f"{label}: {name}" if label else name, how_made(analysis), figures_of(analysis, name), tables)
+    return Section(f"{label}: {name}" if label else name, about, figures_of(analysis, name), tables)
 
 
 def levels_table(cells: Cells) -> Table:

@@ -1,7 +1,9 @@
 """Reading a table of runs, ours or one made elsewhere, into factors and responses."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,7 +93,8 @@ class _Table:
         if len(found) > 1:
             problems.add(f"line {self.line + 1}", f"several columns are called {name}; rename all but one")
         elif not found:
-            problems.add(f"line {self.line + 1}", f"no column {name}; {suggest(name, filter(None, self.header))}")
+            cure = suggest(name, (cell[:60] for cell in self.header[:1000] if cell))
+            problems.add(f"line {self.line + 1}", f"no column {name}; {cure}")
         return found[0] if found else -1
 
     def likely_factors(self, responses: list[int]) -> list[int]:
@@ -103,21 +106,26 @@ class _Table:
             if column not in responses and name not in SHARED_SEED and not BOOKKEEPING.fullmatch(name)
         }
         few = max(3, min(FEW_LEVELS, len(self.lines) // 2))
-        chosen = [column for column, size in sizes.items() if 1 < size <= few and all(self.texts[column])]
-        chosen = chosen or [column for column in sizes if all(map(is_number, self.texts[column]))]
+        chosen = [column for column, size in sizes.items() if 1 < size <= few and _mostly(bool, self.texts[column])]
+        chosen = chosen or [column for column in sizes if _mostly(is_number, self.texts[column])]
         if left := [self.header[column] for column, size in sizes.items() if column not in chosen and size > 1]:
             self.doubts.append(f"{', '.join(left)}: not taken as a factor; name the factors with --factor if wrong")
         return chosen
 
     def factor(self, column: int) -> Column:
         name, texts = self.header[column], self.texts[column]
-        if "" in texts:
-            raise InputError(self.path, f"line {self.lines[texts.index('')] + 1}: {name} is empty; give its level")
+        if "" in texts and not self.ours:
+            raise self._bad(column, texts.index(""), "is empty; give its level")
         given = [as_text(level) for level in self.orders.get(name, ())]
         found: list[Any] = [*map(plain, texts)] if set(map(plain, texts)) <= {"-", "0", "+"} else list(texts)
-        if all(is_number(text) or text.casefold() == "inf" for text in set(texts)):
-            found = self._numbers(column).tolist()
+        numeric = [is_number(text) or text.casefold() == "inf" for text in texts]
+        if all(numeric) or (not self.ours and _mostly(bool, numeric)):
+            if np.isnan(numbers := self._numbers(column)).any():
+                raise self._bad(column, int(np.isnan(numbers).argmax()), "has no value; give its level")
+            found = numbers.tolist()
             given = [float(level) for level in given if is_number(level) or level == "inf"]
+        elif not self.ours:
+            self._check_spelling(column)
         return Column.of(name, found, list(dict.fromkeys([*given, *sorted(set(found), key=_rank)])))
 
     def response(self, column: int) -> Response:
@@ -131,10 +139,28 @@ class _Table:
         groups = (np.unique(self.texts[column], return_inverse=True)[1] for column in found)
         return next((group for group in groups if 0 < group.max() < len(group) - 1), None)
 
+    def _check_spelling(self, column: int) -> None:
+        """A slip of the keyboard would otherwise become a level of its own."""
+        texts, spellings = self.texts[column], dict[str, str]()
+        counts = Counter(texts)
+        for text, count in counts.most_common():
+            usual = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
+            if usual != text:
+                raise self._bad(column, texts.index(text), f"is {text!r}, and elsewhere {usual!r}; spell it one way")
+            if count == 1 and max(counts.values()) >= 3 and len(counts) <= FEW_LEVELS:
+                self.doubts.append(f"{self.header[column]} is {text[:60]!r} in one row only, and that is a level")
+
+    def _bad(self, column: int, row: int, problem: str) -> InputError:
+        return InputError(self.path, f"line {self.lines[row] + 1}: {self.header[column]} {problem}")
+
     def _numbers(self, column: int) -> np.ndarray:
         numbers = read_numbers(self.sheet, self.lines, column, self.header[column], self.options, self.hints, inf=True)
         self.doubts += numbers.doubts
         return numbers.values
+
+
+def _mostly(test: Callable[[Any], bool], cells: Sequence[Any]) -> bool:
+    return sum(map(test, cells)) > 0.7 * len(cells)
 
 
 def _matches(header: list[str], name: str) -> list[int]:

@@ -135,6 +135,8 @@ def test_a_spreadsheets_table_with_words_for_levels_is_read(cli, tmp_path):
         ("A,yield\n-1,1\n1,2\n", ["--response", "yeild"], "did you mean yield?"),
         ("A,y\n-1,1\n1,high\n", ["--response", "y"], "line 3: y is 'high'"),
         ("A,y\n-1,1\n,2\n1,3\n", ["--response", "y", "--factor", "A"], "line 3: A is empty"),
+        ("A,y\nlow,1\nhigh,2\nlow,3\nLow,4\n", ["--response", "y"], "line 5: A is 'Low', and elsewhere 'low'"),
+        ("A,y\n-1,1\n1,2\n-1,3\nn/a,4\n", ["--response", "y"], "line 5: A has no value"),
         ("A,y\n1,1\n1,2\n", ["--response", "y"], "--factor"),
         ("A,y\n", ["--response", "y"], "has 0 runs"),
     ],
