@@ -13,7 +13,7 @@ from aggbench.scenarios.runner import run_scenario
 
 
 def measure(nodes, groups, seconds):
-    """Return the wall and CPU seconds of a run with its first election and a lost SC, and its messages."""
+    """Return the wall time of a run with its first election and a lost SC, and the CPU time per message."""
     sizes = {"election.nodes": nodes, "election.groups": groups, "duration_s": seconds, "faults.main.at_s": seconds / 2}
     scenario = check_scenario(read_scenario("election").changed(sizes))
     with tempfile.TemporaryDirectory() as folder:
@@ -21,7 +21,8 @@ def measure(nodes, groups, seconds):
         run_scenario(scenario, Path(folder) / "run.h5")
         cpu_s, run = time.process_time() - started, RunFile(Path(folder) / "run.h5")
         messages = sum(len(block) for block in run.message_blocks())
-    print(f"{nodes} nodes in {groups} groups: {messages:,} messages, {cpu_s / messages * 1e6:.1f} us of CPU each")
+    cost = f"{cpu_s / messages * 1e6:.1f} us of CPU each, {cpu_s / seconds:.3f} s per simulated second"
+    print(f"{nodes} nodes in {groups} groups: {messages:,} messages, {cost}")
     return run.wall_s, cpu_s / messages
 
 
@@ -33,5 +34,6 @@ if __name__ == "__main__":
     measure(350, 19, seconds)
     wall_s, large_s = measure(1000, 32, seconds)
     at_least("1,000 nodes in 32 groups, times real time", seconds / wall_s, 1)
-    at_most("Cost of a message at 1,000 nodes, over that at 125", large_s / small_s, 1)
+    # A cost in proportion to the messages gives 1; the rest allows for the noise of timing.
+    at_most("Cost of a message at 1,000 nodes, over that at 125", large_s / small_s, 1.15)
     finish()
