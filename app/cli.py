@@ -12,6 +12,12 @@ from aggbench import commands
 from aggbench.formats.errors import InputError, RunError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
+ORDER = (
+    *("list", "new", "run", "report", "export", "inspect"),
+    *("verify", "clear", "size-powermax"),
+    *("design", "batch", "effects", "prequalify", "election-sweep"),
+    *("check", "emulate", "serve"),
+)
 
 
 def build() -> typer.Typer:
@@ -20,6 +26,11 @@ def build() -> typer.Typer:
     for found in pkgutil.iter_modules(commands.__path__):
         if register := getattr(importlib.import_module(f"{commands.__name__}.{found.name}"), "register", None):
             register(app)
+    for command in app.registered_commands:
+        assert command.callback and command.callback.__doc__
+        command.name = command.name or command.callback.__name__.replace("_", "-")
+        command.short_help = command.callback.__doc__.partition("\n")[0]  # or it is cut to one line
+    app.registered_commands.sort(key=lambda command: ORDER.index(command.name or ""))
     return app
 
 

@@ -1,5 +1,6 @@
 """TOML files and `--set` overrides as nested dictionaries."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -10,19 +11,28 @@ from aggbench.formats.files import read_text
 
 MAX_TOML_MB = 20
 FORMAT_VERSION = 1
+_NO_BREAK = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|[\u00a0\u202f]""")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a file; its optional `format` key is checked and removed."""
     text = read_text(path, MAX_TOML_MB)
     try:
-        data = tomllib.loads(text)
+        data = _parse(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "text needs straight quotes, decimals a point, and a Windows path 'single quotes'"
         raise InputError(path, f"is not valid TOML: {error}; {hint}") from None
     if (version := data.pop("format", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(path, f"has format {version}, and this aggbench reads {FORMAT_VERSION}; upgrade aggbench")
     return data
+
+
+def _parse(text: str) -> dict[str, Any]:
+    """Text copied from a web page has no-break spaces. They count as spaces, except inside quotes."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_NO_BREAK.sub(lambda found: found[1] or " ", text))
 
 
 def parse_overrides(pairs: Iterable[str]) -> dict[str, Any]:

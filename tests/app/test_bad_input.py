@@ -3,6 +3,8 @@ from pathlib import Path
 import h5py
 import pytest
 
+from aggbench.formats.tomlfile import read_toml
+
 UNITS = "name,aggregator,bus,kind,rated_kw\n"
 
 
@@ -111,3 +113,8 @@ def test_what_is_not_a_run_file_of_ours_is_refused(cli, simulate):
 def test_an_unwritable_folder_is_named(cli):
     Path("taken").write_text("a file")
     assert "taken/out: cannot be written to" in refusal(cli, "run", "tc17-ts1", "--out", "taken/out").replace("\\", "/")
+
+
+def test_no_break_spaces_from_a_web_page_count_as_spaces_outside_quotes(tmp_path):
+    (tmp_path / "web.toml").write_text('base\u00a0=\u00a0"tc17-ts2"\n\u00a0 note = "a\u00a0b"\n', encoding="utf-8")
+    assert read_toml(tmp_path / "web.toml") == {"base": "tc17-ts2", "note": "a\u00a0b"}
