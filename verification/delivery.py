@@ -70,11 +70,16 @@ class Delivery:
         overlap_s = np.minimum(self.time_s + self.step_s, end_s) - np.maximum(self.time_s, start_s)
         return np.maximum(overlap_s, 0.0).round(6)
 
-    def rms_kw(self, start_s: float | None, end_s: float = np.inf) -> float | None:
-        """Return the RMS of delivered less requested; None for a period that never was."""
+    def rms_kw(self, start_s: float | None, end_s: float = np.inf, steady: bool = False) -> float | None:
+        """Return the RMS of delivered less requested; None for a period that never was.
+
+        `steady` leaves out the time allowed for following a step that is larger than the tolerance.
+        """
         if start_s is None:
             return None
         weights_s = self.weights_s(start_s, end_s) * ~np.isnan(self.error_kw)
+        if steady:
+            weights_s *= self.band_kw[1] - self.band_kw[0] <= 3 * self.tolerance_kw
         if not weights_s.any():
             return None
         return float(np.sqrt(np.average(np.nan_to_num(self.error_kw) ** 2, weights=weights_s)))

@@ -44,9 +44,9 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], se
     before_kw, restored_kw = delivery.rms_kw(settled_s, t2), delivery.rms_kw(restored_s)
     comparable = None
     if before_kw is not None and restored_kw is not None:
-        comparable = restored_kw <= max(
-            COMPARABLE * before_kw, float(delivery.tolerance_kw[delivery.time_s >= t2].mean()) / 2
-        )
+        steady_kw = delivery.rms_kw(restored_s, steady=True)
+        small = steady_kw is not None and steady_kw <= delivery.tolerance_kw[delivery.time_s >= t2].mean() / 2
+        comparable = bool(small or restored_kw <= COMPARABLE * before_kw)
     return {
         "fault_s": t2,
         "detection_s": times["detection"],

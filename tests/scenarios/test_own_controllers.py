@@ -50,6 +50,17 @@ def test_moving_the_whole_volume_shows_as_over_delivery(simulate, tmp_path):
     assert found["excess_kwh"] > 100 * found["unserved_kwh"]
 
 
+def test_a_service_that_comes_back_worse_is_restored_but_not_comparable(simulate, tmp_path):
+    stingy = """
+    def on_message(self, now_ms, message):
+        if message.kind == "request" and self.silent:
+            message.body["kw"] *= 0.968
+        return super().on_message(now_ms, message)
+"""
+    found = simulate("tc17-ts2", variant(tmp_path, stingy) | {"baseload.variability": 0}).metrics
+    assert found["restoration_s"] is not None and found["comparable"] is False
+
+
 @pytest.mark.parametrize(
     ("line", "said"),
     [

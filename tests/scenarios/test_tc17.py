@@ -131,6 +131,7 @@ def test_played_back_requests_on_ones_own_portfolio_give_the_deviation_worked_ou
     assert ts1.metrics["rms_fault_kw"] == pytest.approx((20**2 * 140 / 180) ** 0.5)
     assert ts1.metrics["unserved_kwh"] == pytest.approx(20 * 140 / 3600)
     assert ts1.metrics["out_of_band_s"] == 140 - 8
+    assert ts2.metrics["comparable"], "the one sample at the request's step is no worse service"
     assert ts2.units.iloc[-1].to_dict() == pytest.approx({"time_s": 239, "mill": 30, "pump": 40})
 
 
