@@ -99,9 +99,12 @@ def results(
                     continue
                 yield out.pop(future), _result(future)
                 future.release()
-    except (Exception, CancelledError) as error:
-        known = isinstance(error, RunError)
-        raise RunError(str(error) if known else f"the cluster failed ({type(error).__name__}: {error})") from error
+    except RunError:
+        raise
+    except CancelledError as error:
+        raise RunError("the scheduler was lost, or it cancelled the runs") from error
+    except Exception as error:
+        raise RunError(f"the cluster failed ({type(error).__name__}: {error})") from error
     finally:
         worker.end_batch(batch)
         if client.cluster is None and client.status == "running":
