@@ -105,9 +105,10 @@ def _pareto(analysis: Analysis) -> Figure:
         "marker": {"color": [BLUE if effect.clear else GREY for effect in shown]},
         "error_x": {"array": values([effect.margin or 0 for effect in shown]), "thickness": 1, "width": 2},
     }
-    names = [f"{effect.term.name[:60]} ({'-' if effect.size < 0 else '+'})" for effect in shown]
+    names = [f"{e.term.name[:60]}{'*' * bool(e.twins)} ({'-' if e.size < 0 else '+'})" for e in shown]
     axes: dict[str, Any] = {"yaxis": _levels_axis(names), "xaxis": {"rangemode": "nonnegative"}}
-    return figure("Pareto: blue stands out from the noise", [bars], "", "Size of the effect", height=420, **axes)
+    title = "Pareto: blue stands out from the noise" + "; * may as well be an alias" * any(e.twins for e in shown)
+    return figure(title, [bars], "", "Size of the effect", height=420, **axes)
 
 
 def _half_normal(analysis: Analysis) -> Figure:
@@ -115,7 +116,7 @@ def _half_normal(analysis: Analysis) -> Figure:
     effects = analysis.effects[::-1]
     quantiles = ndtri(0.5 + 0.5 * (np.arange(len(effects)) + 0.5) / len(effects))
     sizes = np.array([abs(effect.size) for effect in effects])
-    names = [text(effect.term.name) for effect in effects]
+    names = [text(effect.term.name) + "*" * bool(effect.twins) for effect in effects]
     labelled = [effect.clear and len(effects) - at <= MOST_LABELS for at, effect in enumerate(effects)]
     points = {
         "type": "scatter",

@@ -8,6 +8,7 @@ from aggbench.experiments.terms import Cells, in_brief
 from aggbench.verification.page import Finding, Section, Table, show
 
 MOST_ROWS, MOST_NAMED = 40, 5
+NEGLIGIBLE = 0.01  # of the largest effect; with shared seeds, even a tiny one can be clear
 
 
 def finding(analysis: Analysis) -> Finding:
@@ -21,8 +22,10 @@ def finding(analysis: Analysis) -> Finding:
     if seen:
         among = f" of the other {seen:,}" * bool(never or failed)
         steady = not np.ptp(response.values[response.seen])
-        sentences.append(f"{'The value in all' if steady else 'The mean'}{among} is {_rounded(analysis.mean)}.")
-        sentences += [] if steady else [_largest(analysis)]
+        if steady:
+            sentences.append(f"It is {_rounded(analysis.mean)} in each{among or ' run'}.")
+        else:
+            sentences += [f"The mean{among} is {_rounded(analysis.mean)}.", _largest(analysis)]
     return Finding(response.name, " ".join(filter(None, sentences)))
 
 
@@ -81,15 +84,16 @@ def _some(names: list[str], most: int) -> str:
 
 
 def _largest(analysis: Analysis) -> str:
-    clear = []
-    for effect in analysis.effects:
-        if effect.clear:
-            twins = [alias for alias in effect.aliases if alias.whole and alias.term.order <= max(2, effect.term.order)]
-            aliased = f", with {len(twins)} alias{'es' * (len(twins) > 1)}" * bool(twins)
-            clear.append(f"{effect.term.name} ({'+' * (effect.size > 0)}{_rounded(effect.size)}{aliased})")
     if analysis.method == "none":
         return ""
-    return f"What stands out from the noise: {_some(clear, MOST_NAMED)}." if clear else "No effect stands out."
+    clear = [effect for effect in analysis.effects if effect.clear]
+    named = [effect for effect in clear[:MOST_NAMED] if abs(effect.size) >= NEGLIGIBLE * abs(clear[0].size)]
+    parts = []
+    for effect in named:
+        twins = f"; it may as well be {_some([*map(str, effect.twins)], 3)}" * bool(effect.twins)
+        parts.append(f"{effect.term.name} ({'+' * (effect.size > 0)}{_rounded(effect.size)}{twins})")
+    rest = f" and {len(clear) - len(named)} smaller" * (len(clear) > len(named))
+    return f"What stands out from the noise: {', '.join(parts)}{rest}." if clear else "No effect stands out."
 
 
 def _where_never(analysis: Analysis) -> str:

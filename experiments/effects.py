@@ -50,6 +50,11 @@ class Effect:
     def clear(self) -> bool:
         return self.margin is not None and abs(self.size) > self.margin
 
+    @property
+    def twins(self) -> list[Alias]:
+        """The aliases that are as likely to be behind it as its own term is."""
+        return [alias for alias in self.aliases if alias.whole and alias.term.order <= max(2, self.term.order)]
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -103,6 +108,7 @@ def analyse(cells: Cells, response: Response, seeds: np.ndarray | None = None) -
         method, margins = _from_replicates(fit, cell, residuals, None if seeds is None else seeds[rows])
     else:
         method, margins = _without_replicates(fit, sizes, means, counts > 0, cells.two_level)
+    margins = None if margins is None else _snapped(margins, rounding)
     effects = [
         Effect(term, float(sizes[at]), None if margins is None else float(margins[at]), fit.aliases[term.name])
         for at, term in enumerate(fit.terms)
