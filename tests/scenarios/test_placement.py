@@ -76,7 +76,8 @@ def test_every_simulator_behind_a_socket_gives_the_same_fingerprint(simulate, tm
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [s.name for s in shipped() if s.kind == "scenario" and s.name != "tc17-hil"])
 def test_so_it_does_in_every_shipped_scenario(simulate, tmp_path, name):
-    assert run_all_remote(name, {}, tmp_path).fingerprint == simulate(name).fingerprint
+    shorter = {"duration_s": 6 * 3600} if name.startswith(("voltage", "powermax")) else {}  # they last for days
+    assert run_all_remote(name, shorter, tmp_path).fingerprint == simulate(name, shorter).fingerprint
 
 
 def test_a_started_simulator_and_a_served_one_give_it_too_run_after_run(simulate, tmp_path):
