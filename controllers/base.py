@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+DAY_S = 86400
+
 
 @dataclass(slots=True)
 class Message:

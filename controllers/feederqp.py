@@ -70,7 +70,9 @@ class FeederQp:
         kw_per_scale = (self.units["scale"] / self.units["gain"])[:, 0]
         each, eye, steady = sparse.identity(size, format="csc"), sparse.identity(steps), sparse.identity(size * steps)
         earlier = sparse.kron(sparse.diags(self.units["keep"][:, 0]), sparse.eye(steps, k=-1))
-        cooling, total = sparse.kron(each[:, self.cools], eye), sparse.kron(np.ones((1, size)), eye)
+        # The sum's rows are scaled down. With this root, ADMM's iterations hardly grow with the number of units.
+        self._share = size ** (-1 / 3)
+        cooling, total = sparse.kron(each[:, self.cools], eye), sparse.kron(np.full((1, size), self._share), eye)
         # Columns: heating, cooling, state, slack in the band, slack in the limits.
         rows = [
             [-steady, cooling, steady - earlier, None, None],
@@ -84,7 +86,7 @@ class FeederQp:
             np.full(size + coolers, weights["effort"]),
             tracking,
             weights["comfort"] * tracking,
-            [weights["cap"]],
+            [weights["cap"] / self._share**2],
         ]
         self._hessian = sparse.csc_matrix(sparse.diags(2 * np.repeat(np.concatenate(diagonal), steps)))
         self._matrix = sparse.csc_matrix(sparse.bmat(rows))
@@ -106,8 +108,8 @@ class FeederQp:
         ones = np.ones(self.steps)
         low, high = ((units[side] - units["reference"]) / units["gain"] * ones for side in ("low", "high"))
         cooling_kw = units["cooling_kw"][self.cools] * ones
-        lower = np.vstack([pushed, 0 * outlook.most_kw, 0 * cooling_kw, low, outlook.low_kw]).ravel()
-        upper = np.vstack([pushed, outlook.most_kw, cooling_kw, high, outlook.high_kw]).ravel()
+        lower = np.vstack([pushed, 0 * outlook.most_kw, 0 * cooling_kw, low, outlook.low_kw * self._share]).ravel()
+        upper = np.vstack([pushed, outlook.most_kw, cooling_kw, high, outlook.high_kw * self._share]).ravel()
         self._last = self._from_last(lower, upper, moved) or self._afresh(lower, upper)
         solution = self._last[0].reshape(-1, self.steps)
         net_kw = solution[:size].copy()

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple
+from aggbench.controllers.base import DAY_S, Actions, Context, Controller, Event, Message, next_multiple
 from aggbench.controllers.feederqp import FeederQp, Outlook, Schedule, SolverError, shifted
-
-DAY_S = 86400
 
 
 def room_kw(settings: Mapping[str, Any], forecast: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import Field
 from scipy.signal import lfilter
 
+from aggbench.controllers.base import DAY_S
 from aggbench.formats.settings import Table
 from aggbench.scenarios.common import Share
 from aggbench.scenarios.portfolios import UnitTable
 from aggbench.simulators.streams import stream
 
-DAY_S = 86400
 USUAL_COVER = 0.25
 Trip = tuple[float, float, float]  # when it leaves and returns, in seconds, and the kWh that it uses
 

@@ -4,9 +4,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from aggbench.controllers.base import DAY_S
 from aggbench.formats.settings import Table
 from aggbench.scenarios.common import Moment, Period, RunSettings, Share
-from aggbench.scenarios.daily import DAY_S, DaysSettings
+from aggbench.scenarios.daily import DaysSettings
 
 
 class FeederSettings(Table):

@@ -7,8 +7,8 @@ import numpy as np
 
 from aggbench.formats.runfile import RunFile
 from aggbench.verification.indices import non_delivery_count, non_delivery_index, performance_index
+from aggbench.verification.responsiveness import rms_error
 
-DAY_S = 86400
 HOURS = "Time (h)"
 
 
@@ -19,7 +19,7 @@ def number(reduce: Callable[..., Any], values: np.ndarray) -> float | None:
 
 
 def rms(values: np.ndarray) -> float | None:
-    return number(lambda known: np.sqrt(np.mean(known**2)), values)
+    return number(rms_error, values)
 
 
 def indices(qos: np.ndarray) -> dict[str, Any]:

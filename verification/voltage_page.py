@@ -11,7 +11,8 @@ from aggbench.formats.runfile import RunFile
 from aggbench.verification.figures import BLUE, COLOURS, GREY, INK, YELLOW, Trace, figure, line, text, values
 from aggbench.verification.leaderfigures import terms_table
 from aggbench.verification.page import Figure, Finding, Page, Section, Table
-from aggbench.verification.studyparts import DAY_S, HOURS, fault_marks, kind_series, rms
+from aggbench.verification.periods import DAY_S
+from aggbench.verification.studyparts import HOURS, fault_marks, kind_series, rms
 from aggbench.verification.voltage_series import FarEnd, zone_kvar
 
 Results = Mapping[str, Mapping[str, Any]]

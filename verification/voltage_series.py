@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggbench.formats.runfile import RunFile
-from aggbench.verification.studyparts import DAY_S, of_kind
+from aggbench.verification.periods import DAY_S
+from aggbench.verification.studyparts import of_kind
 
 
 @dataclass

@@ -11,9 +11,9 @@ from aggbench.verification.figures import BLUE, COLOURS, GREEN, GREY, INK, ORANG
 from aggbench.verification.indices import index_2014
 from aggbench.verification.owners import owners_indices, owners_qos
 from aggbench.verification.page import Finding, Page, Section, Table, show
+from aggbench.verification.periods import DAY_S
 from aggbench.verification.services import powermax_due, powermax_qos
 from aggbench.verification.studyparts import (
-    DAY_S,
     HOURS,
     count_events,
     fault_marks,
