@@ -18,6 +18,7 @@ from aggbench.formats.tables import read_table
 from aggbench.scenarios.common import Moment
 from aggbench.scenarios.hierarchy import ROLES, Change, ElectionTimers
 from aggbench.scenarios.portfolios import RESERVED, UnitTable
+from aggbench.simulators.ders import fleet_name
 from aggbench.simulators.gridmodel import GridModel
 
 ONE_GROUP = "all"
@@ -86,10 +87,13 @@ def plan_membership(
         groups = tags or _counted(election.groups, units, ids, problems)
     changes = _changes(election.changes, groups, end_s, problems)
     used = {*groups.values(), *(change[2] for own in changes.values() for change in own)}
-    for name in sorted(used & {*names, *units["aggregator"], *RESERVED, *ROLES}):
+    owners = {*units["aggregator"]}
+    roles = {*ROLES, *(f"{owner}/{role}" for owner in owners for role in ROLES)}
+    for name in sorted(used & {*names, *owners, *map(fleet_name, owners), *RESERVED, *roles}):
         problems.add("election.groups", f"{name!r} is already the name of something else; rename the group")
-    for name in sorted({*names} & {*ROLES}):
-        problems.add("portfolio.file", f"{name!r} is the name of a role; rename the unit")
+    for name in sorted({*names, *owners} & roles):
+        what = "aggregator" if name in owners else "unit"
+        problems.add("portfolio.file", f"{name!r} is the name of a role; rename the {what}")
     if election.levels == 1:
         groups = {name: group and ONE_GROUP for name, group in groups.items()}
         changes = {name: [(*c[:2], c[2] and ONE_GROUP) for c in own] for name, own in changes.items()}

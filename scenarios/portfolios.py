@@ -74,12 +74,14 @@ def read_portfolio(
         raise InputError(path, f"has {len(table):,} units; give from 1 to {MAX_UNITS:,}, a row each")
     table["kind"], table["aggregator"] = table["kind"].str.casefold(), owner or table["aggregator"]
     problems = Problems(path)
-    taken = {*RESERVED, *table["aggregator"], *map(fleet_name, table["aggregator"])}
+    reserved = dict.fromkeys(RESERVED, "the bench itself")
+    reserved |= {fleet_name(name): f"the units of {name!r} together" for name in table["aggregator"].unique()}
+    taken = dict.fromkeys(table["aggregator"], "an aggregator") | reserved
     buses = bus_rows(grid) if grid else {}
     rows = []
     for line, unit in zip(table.index, table.to_dict("records"), strict=True):
-        found = _unit_problems(unit, taken)
-        taken.add(unit["name"])
+        found = _unit_problems(unit, taken, reserved)
+        taken.setdefault(unit["name"], f"line {line}")
         row, problem = find_bus(unit["bus"], buses, grid) if grid else (0, "")
         rows.append(row)
         for text in filter(None, [*found, problem]):
@@ -88,12 +90,13 @@ def read_portfolio(
     return {name: table[name].tolist() for name in table.columns} | {"bus": rows}
 
 
-def _unit_problems(unit: Mapping[Any, Any], taken: set[str]) -> list[str]:
+def _unit_problems(unit: Mapping[Any, Any], taken: Mapping[str, str], reserved: Mapping[str, str]) -> list[str]:
+    """`taken` and `reserved` say who has each name that a unit, and an aggregator, may not have."""
     found = [f"{key} is empty; fill it in" for key in ("name", "aggregator") if not unit[key]]
     if unit["name"] and unit["name"] in taken:
-        found.append(f"the name {unit['name']!r} is taken; give each unit its own")
-    if unit["aggregator"] in RESERVED:
-        found.append(f"an aggregator cannot be called {unit['aggregator']!r}; rename it")
+        found.append(f"the name {unit['name']!r} is taken by {taken[unit['name']]}; give each unit its own")
+    if (owner := unit["aggregator"]) in reserved:
+        found.append(f"the aggregator's name {owner!r} is taken by {reserved[owner]}; rename it")
     if unit["kind"] not in KINDS:
         return [*found, f"kind {unit['kind']!r} is unknown; {suggest(unit['kind'], KINDS)}"]
     defaults = KINDS[unit["kind"]].defaults

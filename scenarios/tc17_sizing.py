@@ -51,8 +51,9 @@ def size(
     if units is not None and not offers:
         offers = _one_offer_each(units, weather)
 
+    cure = "lower baseload.level_kw" + (", or the units' rated_kw" if own_units else "")
     for sweep in range(1 if own_units else 3):  # the units' own load moves the flows that they are sized to
-        start, cut, least, most = _neutral_flows(grid, units, weather, points_kw)
+        start, cut, least, most = _neutral_flows(grid, units, weather, points_kw, cure)
         demand_kw = max(DEMAND_AT_CUT * level_kw, (cut - least) / DEEPEST_FALL)
         if own_units:
             demand_kw = min(demand_kw, 0.4 * sum(offer["volume_kw"] for offer in offers))
@@ -75,8 +76,18 @@ def size(
         offers = offers if settings.dispatch.offers else blocks
         volumes = {name: _offered_kw(offers, name) or _offered_kw(blocks, name) for name in names}
         units = generate({n: HEADROOM * kw for n, kw in volumes.items()}, settings.portfolio.units, grid, weather)
+        cure = _smaller_units(settings) or cure
     assert units is not None
     return Sizing(limit_kw, units, offers)
+
+
+def _smaller_units(settings: Tc17Settings) -> str:
+    """Return how to shrink the generated units, if one of the user's settings decides their size."""
+    if settings.dispatch.offers:
+        return "the units are sized to the offers, so lower volume_kw in dispatch.offers"
+    if settings.dso.file:
+        return "the units are sized to the requests, so lower those in dso.file"
+    return "the units are sized to the overload, so raise grid.limit_kw" if settings.grid.limit_kw else ""
 
 
 def _offered_kw(offers: list[dict[str, Any]], name: str) -> float:
@@ -101,13 +112,15 @@ def _one_offer_each(units: UnitTable, weather: Conditions) -> list[dict[str, Any
     return [{"aggregator": n, "volume_kw": kw, "price": 10.0 * rank} for rank, (n, kw) in enumerate(volumes.items(), 1)]
 
 
-def _neutral_flows(grid: GridModel, units: UnitTable | None, weather: Conditions, loads_kw: list[float]) -> list[float]:
+def _neutral_flows(
+    grid: GridModel, units: UnitTable | None, weather: Conditions, loads_kw: list[float], cure: str
+) -> list[float]:
     """Return the import at each base load. Past the grid's collapse it is extrapolated from the first."""
     flow = PowerFlow(grid, units["bus"] if units else [], verify=False)
     neutral_kw = at_rest(units, weather)[0] if units else np.zeros(0)
     flows = [flow.solve(load_kw, neutral_kw, detail=False) for load_kw in loads_kw]
     if flows[0] is None:
         load = f"{loads_kw[0]:,.0f} kW of base load and {neutral_kw.sum():,.0f} kW of units"
-        raise InputError(grid.source, f"has no power flow solution with {load}; lower baseload.level_kw")
+        raise InputError(grid.source, f"has no power flow solution with {load}; {cure}")
     spare_kw = flows[0].import_kw - loads_kw[0]
     return [f.import_kw if f else load_kw + spare_kw for f, load_kw in zip(flows, loads_kw, strict=True)]

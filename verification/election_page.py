@@ -123,7 +123,10 @@ def _takeover(name: str, found: Results) -> Finding:
             f"Delivery left the band by at most {found['band_excess_kw']:.1f} kW (the share of the units struck was "
             f"{found['lost_share_kw']:.1f} kW), and was back after {found['restoration_s']:g} s."
         )
-    good = found["takeover_s"] is not None and found["restoration_s"] is not None
+    good: bool | None = found["takeover_s"] is not None and found["restoration_s"] is not None
+    if found["restoration_s"] is None and not found["out_of_band_s"]:
+        service = "The run ended too soon after it to judge delivery: make it longer."
+        good = False if found["takeover_s"] is None else None
     return Finding(name, f"After the fault ({fault['kind']}: {targets}), {lead}. {service}", good)
 
 

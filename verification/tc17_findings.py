@@ -5,13 +5,16 @@ from typing import Any
 
 from aggbench.formats.runfile import RunFile
 from aggbench.verification.page import Finding
-from aggbench.verification.recovery import ACCURACY
+from aggbench.verification.recovery import ACCURACY, alarms_for
 
 
 def findings(name: str, run: RunFile, found: Mapping[str, Any]) -> list[Finding]:
     said = [_result(name, found)]
     if found["accuracy_ok"] is False:
         said.append(Finding(name, _accuracy_advice(run, found), False))
+    if found["classification"] == "temporary" and _undecided(run):
+        wait = "The run ended before the dispatch unit had given its verdict"
+        said.append(Finding(name, f"{wait}, so the fault may yet prove permanent (dispatch.permanent_after_s)."))
     if found["false_alarms"]:
         said.append(Finding(name, f"Alarms with no fault behind them: {found['false_alarms']}.", False))
     if found["shortfalls"]:
@@ -20,6 +23,13 @@ def findings(name: str, run: RunFile, found: Mapping[str, Any]) -> list[Finding]
         steps = f"The power flow had no solution in {found['failed_power_flows']} steps"
         said.append(Finding(name, f"{steps}. They are gaps, and the DSO's last request stood meanwhile."))
     return said
+
+
+def _undecided(run: RunFile) -> bool:
+    """Tell whether the first fault's alarms were followed by no verdict at all."""
+    alarms, events = alarms_for(run, run.facts["faults"][0]), run.events
+    verdicts = events[events.event.isin(("permanent", "responsive")) & events.subject.isin(alarms.subject)]
+    return not (verdicts.time_s >= alarms.time_s.min()).any()
 
 
 def _result(name: str, found: Mapping[str, Any]) -> Finding:

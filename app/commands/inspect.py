@@ -41,10 +41,14 @@ def inspect(
     from aggbench.formats.runfile import is_hdf5
 
     check_file(file, limit_mb=1e6)
-    if is_hdf5(file) or file.suffix == ".h5":
-        found = [_run(file)]
+    is_run = is_hdf5(file) or file.suffix == ".h5"
+    if is_run or is_grid(file):
+        found = [_run(file) if is_run else _grid(file)]
+        if column or reading.as_overrides(context):
+            kind = "a run file" if is_run else "a grid"
+            warn(f"{file}: is {kind}; --column and the reading options are for time series, and have no effect here")
     else:
-        found = [_grid(file)] if is_grid(file) else _series(file, column, context)
+        found = _series(file, column, context)
     if as_json:
         for one in found:
             print_json(one)

@@ -62,6 +62,8 @@ def test_every_problem_is_reported_at_once(cli):
         ("dispatch.controller=json:JSONDecoder", "is not a controller"),
         ("dispatch.controller=Mine", "file.py:Class"),
         ("baseload.level_kw=90000", "lower baseload.level_kw"),
+        ("grid.limit_kw=1", "raise grid.limit_kw"),
+        ("dispatch.offers=[{aggregator='aggregator-1', volume_kw=9e4, price=1}]", "lower volume_kw"),
         ("seed", "KEY=VALUE"),
     ],
 )
@@ -118,3 +120,19 @@ def test_an_unwritable_folder_is_named(cli):
 def test_no_break_spaces_from_a_web_page_count_as_spaces_outside_quotes(tmp_path):
     (tmp_path / "web.toml").write_text('base\u00a0=\u00a0"tc17-ts2"\n\u00a0 note = "a\u00a0b"\n', encoding="utf-8")
     assert read_toml(tmp_path / "web.toml") == {"base": "tc17-ts2", "note": "a\u00a0b"}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "second", "said"),
+    [
+        ("tc17-ts2", "u,B", "line 3: the name 'u' is taken by line 2"),
+        ("tc17-ts2", "A,B", "line 3: the name 'A' is taken by an aggregator"),
+        ("tc17-ts2", "v,A/units", "line 3: the aggregator's name 'A/units' is taken by the units of 'A'"),
+        ("tc17-elected", "A/sc,B", "'A/sc' is the name of a role; rename the unit"),
+        ("tc17-elected", "v,A/lc", "'A/lc' is the name of a role; rename the aggregator"),
+        ("tc17-elected", "v,sc", "'sc' is the name of a role; rename the aggregator"),
+    ],
+)
+def test_a_name_that_would_stand_for_two_things_is_refused(cli, scenario, second, said):
+    Path("units.csv").write_text(f"{UNITS}u,A,Bus R5,load,5\n{second},Bus R6,load,5\n")
+    assert said in refusal(cli, "run", scenario, "--set", "portfolio.file=units.csv", "--set", "faults.main.target=A")

@@ -71,6 +71,8 @@ def _restored_s(run: RunFile, delivery: Delivery, fault_s: float, takeover_s: fl
     shown_s = fault_s + takeover_s + run.settings["aggregator"]["lease_s"]
     until_s = min([delivery.end_s, *(time_s for time_s in others_s if time_s > shown_s)])
     after = delivery.weights_s(fault_s) > 0
+    if delivery.end_s < shown_s and delivery.in_band[after].all():
+        return None  # the run ended before the fault had to show
     for start, end in stretches(delivery.in_band & after) if after.any() else ():
         start_s, end_s = max(float(delivery.time_s[start]), fault_s), delivery.time_s[end - 1] + delivery.step_s
         if end_s >= min(start_s + run.settings["service"]["hold_s"], until_s) - 1e-6:
