@@ -22,7 +22,7 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], se
     t2 = fault["at_ms"] / 1000
     alarms = alarms_for(run, fault)
     t3 = None if alarms.empty else float(alarms.time_s.iloc[0])
-    t4 = None if t3 is None else _confirmed_s(run, t3 - clock_s, set(alarms.subject) | set(fault["targets"]))
+    t4 = None if t3 is None else _confirmed_s(run, max(t3 - clock_s, t2), set(alarms.subject) | set(fault["targets"]))
     counts = _bites(run, delivery, fault) | (delivery.time_s >= fault["end_ms"] / 1000)
     restored_s, sampling_s = _restored_s(delivery, counts, t2 if t4 is None else t4, run.settings["service"]["hold_s"])
 

@@ -27,3 +27,8 @@ def test_inspect_says_when_an_option_has_no_effect(cli, simulate):
     file = simulate("tc17-ts2", SHORT).file
     assert "no effect" in cli("inspect", file, "--column", "1").err
     assert cli("inspect", file).err == ""
+
+
+def test_orders_from_before_the_fault_are_no_rescheduling_however_wrong_the_clock(simulate):
+    found = simulate("tc17-ts2", SHORT | {"duration_s": 20, "ict.clock_error_ms": 60_000}).metrics
+    assert found["accuracy_ok"] is False and found["reschedule_s"] != 0
