@@ -95,6 +95,6 @@ def test_what_a_controller_prints_stays_out_of_the_json_and_its_failure_is_statu
     noisy = "    def dispatch(self, now_ms):\n        print('hm')\n        assert now_ms < 30_000\n        return ()\n"
     sets = [f"--set={key}={value}" for key, value in variant(tmp_path, noisy).items()]
     done = cli("run", "tc17-ts2", *sets, "--set=duration_s=20", "--set=faults.main.at_s=15", "--json", "--no-report")
-    assert done.json[0]["complete"] and "thinking" in done.err
+    assert done.json[0]["complete"] and "hm" in done.err
     failed = cli("run", "tc17-ts2", *sets)
     assert failed.status == 3 and "The run so far is in" in failed.err and "Traceback" not in failed.err
