@@ -55,7 +55,8 @@ $(VENV)/dev-dependencies: $(VENV)/dependencies
 # So it is made again whenever the list of source files changes.
 $(VENV)/linked: $(VENV)/dependencies FORCE
 	@echo '$(SOURCES)' | cmp -s - $@ && test -d build || { \
-	  $(PIP) --no-deps -e . --config-settings editable_mode=strict && echo '$(SOURCES)' > $@; }
+	  $(PIP) --no-deps -e . --config-settings editable_mode=strict && \
+	  $(BIN)/python -m compileall -q build && echo '$(SOURCES)' > $@; }
 
 FORCE:
 

@@ -9,6 +9,7 @@ import warnings
 
 import mosaik
 import mosaik_api_v3
+from loguru import logger
 from mosaik.starters import PythonStarter
 from mosaik_components.pandapower import Simulator as Pandapower
 from pandapower.networks import create_cigre_network_lv
@@ -16,6 +17,7 @@ from pandapower.networks import create_cigre_network_lv
 from aggbench.formats.grids import quiet_pandapower
 
 TOTAL_MW = 0.12
+logger.disable("mosaik_components")  # its advice to install numba
 
 
 class Loads(mosaik_api_v3.Simulator):

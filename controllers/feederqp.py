@@ -1,5 +1,6 @@
 """The quadratic program of PowerMax: for all units of a feeder at once, or for one within what the others leave."""
 
+import signal
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -123,6 +124,8 @@ class FeederQp:
         self._admm.update(l=lower, u=upper)
         self._admm.warm_start(x=primal, y=dual)
         result = self._admm.solve(raise_error=False)
+        if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # it took a Ctrl-C that was meant for the run
+            signal.raise_signal(signal.SIGINT)
         return (result.x.copy(), result.y.copy()) if result.info.status_val == osqp.SolverStatus.OSQP_SOLVED else None
 
     def _afresh(self, lower: np.ndarray, upper: np.ndarray) -> Solution:

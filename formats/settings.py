@@ -58,7 +58,10 @@ def describe(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, Fi
 
 
 def _is(container: type, annotation: Any) -> bool:
-    return get_origin(annotation) is container or any(get_origin(a) is container for a in get_args(annotation))
+    """Tell whether it is that container, or a union with one."""
+    if get_origin(annotation) in (list, dict):
+        return get_origin(annotation) is container
+    return any(_is(container, member) for member in get_args(annotation))
 
 
 def _inner_model(annotation: Any) -> type[BaseModel] | None:

@@ -33,13 +33,24 @@ def wait_for_size(process, file, size):
 def test_a_stopped_run_opens_and_is_marked_incomplete(cli, tmp_path, how):
     file = tmp_path / "out" / "tc17-ts2.h5"
     with start(file.parent) as process:
-        wait_for_size(process, file, 400_000)
+        wait_for_size(process, file, 220_000)
         process.send_signal(getattr(signal, how))
         said = process.communicate()[1]
     assert how == "SIGKILL" or (process.returncode == 130 and "aggbench report" in said and "Traceback" not in said)
     [found] = cli("report", file, "--json").json
     assert found["complete"] is False and 60 <= found["simulated_s"] < 20_000
     assert "Incomplete: it holds the first" in (tmp_path / found["report"]).read_text(encoding="utf-8")
+
+
+def test_ctrl_c_stops_a_run_that_is_inside_the_solver(tmp_path):
+    """OSQP catches the signal itself, and this scenario spends most of its time there."""
+    command = [sys.executable, "-m", "aggbench", "run", "powermax-central", "--out", str(tmp_path)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        wait_for_size(process, tmp_path / "powermax-central.h5", 0)
+        time.sleep(1.5)
+        process.send_signal(signal.SIGINT)
+        process.communicate()
+    assert process.returncode == 130 and not aggbench.open_run(tmp_path / "powermax-central.h5").complete
 
 
 def test_a_full_disk_gives_a_message(tmp_path):
