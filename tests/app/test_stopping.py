@@ -30,6 +30,7 @@ def wait_for_size(process, file, size):
 
 
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.system
 def test_a_stopped_run_opens_and_is_marked_incomplete(cli, tmp_path, how):
     file = tmp_path / "out" / "tc17-ts2.h5"
     with start(file.parent) as process:
@@ -42,6 +43,7 @@ def test_a_stopped_run_opens_and_is_marked_incomplete(cli, tmp_path, how):
     assert "Incomplete: it holds the first" in (tmp_path / found["report"]).read_text(encoding="utf-8")
 
 
+@pytest.mark.system
 def test_ctrl_c_stops_a_run_that_is_inside_the_solver(tmp_path):
     """OSQP catches the signal itself, and this scenario spends most of its time there."""
     command = [sys.executable, "-m", "aggbench", "run", "powermax-central", "--out", str(tmp_path)]
@@ -53,6 +55,7 @@ def test_ctrl_c_stops_a_run_that_is_inside_the_solver(tmp_path):
     assert process.returncode == 130 and not aggbench.open_run(tmp_path / "powermax-central.h5").complete
 
 
+@pytest.mark.system
 def test_a_full_disk_gives_a_message(tmp_path):
     import resource
 

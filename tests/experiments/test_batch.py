@@ -52,6 +52,7 @@ def test_one_worker_and_two_give_the_same_table_and_a_row_is_what_run_gives(cli,
     assert not list(Path("one").rglob("*.h5"))
 
 
+@pytest.mark.system
 def test_runs_that_fail_hang_or_die_are_rows_and_the_rest_go_on(cli, design_file, tmp_path, rows_of, browser):
     (tmp_path / "moody.py").write_text(MOODY)
     moods = f'"aggregator.options.mood" = {json.dumps([NASTY, "hang", "exit", "fine"])}'
@@ -80,7 +81,7 @@ def test_a_global_in_the_users_module_does_not_reach_the_next_run(cli, design_fi
     assert cli("batch", design, "--workers", 1, "--json").json[0]["done"] == 4
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [pytest.param(2, marks=pytest.mark.system), pytest.param(50, marks=pytest.mark.slow)])
 def test_a_batch_killed_at_random_moments_loses_no_finished_result(cli, design_file, tmp_path, start, wait_for, kills):
     design, journal, moments = (
         design_file(f"replicates = {3 * kills}"),
@@ -118,6 +119,7 @@ def alive(process):
         return False
 
 
+@pytest.mark.system
 def test_sigterm_keeps_the_table_so_far_and_says_how_to_resume(design_file, tmp_path, start, wait_for, rows_of):
     design, journal = design_file("replicates = 1000"), tmp_path / "out/journal.jsonl"
     process = start("aggbench", "batch", design, "--workers", 1, "--out", "out", stderr=subprocess.PIPE)
@@ -171,6 +173,7 @@ def test_an_edited_controller_is_a_changed_design_and_force_starts_again(cli, de
         assert not folder.done.any()
 
 
+@pytest.mark.system
 def test_a_torn_line_and_a_further_replicate_are_all_that_is_run(cli, old_batch, rows_of):
     journal = old_batch / "journal.jsonl"
     journal.write_bytes(journal.read_bytes()[:-30])

@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 import psutil
+import pytest
 from distributed import Client
 
 from aggbench.experiments import cluster
@@ -27,6 +28,7 @@ class Watched(FrrAggregator):
 """
 
 
+@pytest.mark.system
 def test_workers_elsewhere_get_the_inputs_and_a_killed_ones_run_is_retried(cli, design_file, tmp_path, start, wait_for):
     inputs, signs, contact = tmp_path / "inputs", tmp_path / "signs", tmp_path / "scheduler.json"
     inputs.mkdir(), signs.mkdir()

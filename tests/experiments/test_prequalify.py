@@ -36,6 +36,7 @@ def test_the_shipped_dossier_is_the_published_grid():
     assert (len(dossier.design.layout.cells), dossier.design.total, dossier.missing) == (49, 4900, [])
 
 
+@pytest.mark.system
 def test_our_aggregator_passes_until_a_function_is_missing_or_the_limit_is_tight(prequalify, browser):
     outcome = prequalify()
     assert outcome.status == 0 and outcome.json[0]["passed"]

@@ -217,6 +217,7 @@ def test_a_nodes_file_has_all_its_problems_named_at_once(tmp_path):
     assert [words for words in wanted if words not in str(refusal.value)] == []
 
 
+@pytest.mark.system
 def test_the_sweep_shows_that_two_levels_need_fewer_messages(cli, browser):
     [printed] = cli("election-sweep", "--nodes", "2,10,21,40", "--one-level-up-to", 21, "--json").json
     table = pd.read_csv(printed["table"]).set_index(["levels", "nodes"])

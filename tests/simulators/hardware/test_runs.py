@@ -131,6 +131,7 @@ def test_each_way_of_ending_leaves_every_device_at_its_safe_set_point(shop, capl
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGHUP"])
+@pytest.mark.system
 def test_after_a_kill_the_devices_own_timers_take_over(shop, how):
     timers = {f"devices.{name}.revert_s": 2 for name in NAMES}
     emulator = shop.emulator(SAFE | timers | {"duration_s": 9000, "devices.heater.watchdog": True})
