@@ -61,6 +61,12 @@ def file_stem(name: str) -> str:
     return re.sub(r"[^\w.-]+", "_", name).strip("._-")[:80] or "run"
 
 
+def check_free(file: Path, force: bool) -> None:
+    """Refuse to write a file over a folder, or unasked over another file."""
+    if file.is_dir() or (file.exists() and not force):
+        raise InputError(file, "exists already; choose another name" + ("" if file.is_dir() else ", or add --force"))
+
+
 def output_folder(out: str | Path | None, label: str, files: Iterable[str] = (), force: bool = False) -> Path:
     """Return a writable folder for `files`: `out`, or a new one under `results/`."""
     try:

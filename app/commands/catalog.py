@@ -7,7 +7,7 @@ import typer
 
 from aggbench.commands.options import Force, Json
 from aggbench.commands.terminal import print_json, print_table
-from aggbench.formats.files import output_folder
+from aggbench.formats.files import check_free, output_folder
 from aggbench.scenarios.catalog import shipped
 
 
@@ -32,12 +32,10 @@ def new(
     as_json: Json = False,
 ) -> None:
     """Write a commented copy of a shipped file, to edit."""
-    from aggbench.formats.errors import InputError
     from aggbench.scenarios.template import commented_copy
 
     text = commented_copy(name)
-    if file.is_dir() or (file.exists() and not force):
-        raise InputError(file, "exists already; choose another name" + ("" if file.is_dir() else ", or add --force"))
+    check_free(file, force)
     output_folder(file.parent, name)
     file.write_text(text, encoding="utf-8")
     if as_json:

@@ -10,7 +10,7 @@ from aggbench.commands.options import Force, Json, Set
 from aggbench.commands.terminal import print_json, print_table, warn
 from aggbench.commands.verify import NOT_MET
 from aggbench.formats.errors import InputError
-from aggbench.formats.files import output_folder
+from aggbench.formats.files import check_free, output_folder
 from aggbench.formats.tomlfile import parse_overrides
 
 if TYPE_CHECKING:
@@ -55,8 +55,8 @@ def clear(
 
     if portfolio and not scenario:
         raise InputError("--portfolio", "serves only the scenario; add --scenario FILE")
-    if scenario and (scenario.is_dir() or (scenario.exists() and not force)):
-        raise InputError(scenario, "exists already; choose another name" + ", or add --force" * scenario.is_file())
+    if scenario:
+        check_free(scenario, force)
     market = offline.clear(tender, bids, parse_overrides(overrides or []) | reading.as_overrides(context))
     for warning in market.warnings:
         warn(warning)

@@ -14,6 +14,7 @@ import typer
 from aggbench.commands import reading
 from aggbench.commands.options import Force, Json, Out, Set
 from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
+from aggbench.commands.verify import NOT_MET
 from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.tomlfile import parse_overrides
 
@@ -159,7 +160,7 @@ def prequalify(
         _print_findings(page.findings)
     _finish(results, as_json)
     if not outcome.passed:
-        raise typer.Exit(1)
+        raise typer.Exit(NOT_MET)
 
 
 @contextmanager
