@@ -75,10 +75,25 @@ class SunSpec:
         return -_needed(points, "W") * _factor(points, "W_SF") / 1000 + 0.0
 
     async def write_kw(self, power_kw: float, final: bool) -> None:
-        """The timer is set before the set-point. The last one stops the timer, so that it stays."""
+        """The timer is set before the set-point, and is stopped only once the last set-point has been read back.
+
+        So whichever write is the last to arrive, the device either holds that set-point or has its timer running.
+        """
+        wanted = await self._send(power_kw, self.spec["revert_s"])
+        if not final:
+            return
         assert self.control
         points = await self._points(self.control)
-        revert_s = 0 if final else self.spec["revert_s"]
+        for name, registers in wanted.items():
+            if "Rvrt" not in name and points[name] != Signal(POINTS[self.control][name][1]).from_registers(registers):
+                raise WireError(f"did not take {name}, which reads back as {points[name]}")
+        if self.reverts:
+            await self._send(power_kw, revert_s=0)
+
+    async def _send(self, power_kw: float, revert_s: int) -> dict[str, list[int]]:
+        """Write a set-point behind its timer, and return the registers that each point should now hold."""
+        assert self.control
+        points = await self._points(self.control)
         limits = (self.spec["min_kw"], self.spec["max_kw"])
         wanted: dict[str, list[int]] = {}
         if self.control == 704:
@@ -104,6 +119,7 @@ class SunSpec:
             # The set-point and its switch are always written, since that is what restarts the timer.
             if "Rvrt" not in name or Signal(kind).from_registers(registers) != points[name]:
                 await self._write(self.models[self.control] + offset, registers)
+        return wanted
 
     async def _find_base(self) -> int:
         last = ""

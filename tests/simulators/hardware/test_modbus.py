@@ -82,6 +82,46 @@ def test_model_704_gets_a_clamped_set_point_with_a_timer_and_then_the_safe_one_f
     assert device.safe and device.reverts and points(plc.place["port"], 704, *names) == [1, 1, 500, 500, 1, 0]
 
 
+SEQUENCES = {
+    704: (STORAGE, ("WSet", "WSetEna", "WSetRvrtTms"), 4000, 500),
+    123: (INVERTER, ("WMaxLimPct", "WMaxLim_Ena", "WMaxLimPct_RvrtTms"), 50, 6.2),
+}
+
+
+def at_full_power(shop, model):
+    models, names, full, _ = SEQUENCES[model]
+    plc = shop.plc(image(models))
+    lab, device = one_device(shop, plc, {"protocol": "sunspec", **QUICK, **LIMITS})
+    lab.command("battery-2", [-4.0], 0)
+    shop.until(lambda: points(plc.place["port"], model, *names) == [full, 1, 10])
+    return plc, lab, device
+
+
+@pytest.mark.parametrize("model", SEQUENCES)
+def test_after_each_write_of_the_safe_sequence_the_device_is_safe_or_its_timer_runs(shop, model):
+    plc, lab, device = at_full_power(shop, model)
+    _, names, _, safe = SEQUENCES[model]
+    states = []
+    plc.mangle = lambda frame: (frame[7] == 16 and states.append(dict(plc.words)), frame)[1]
+    lab.secure()
+    seen = [points(shop.plc(words).place["port"], model, *names) for words in states]
+    assert device.safe and len(seen) > 2 and seen[-1] == [safe, 1, 0]
+    assert [state for state in seen if state[:2] != [safe, 1] and not state[2]] == []
+
+
+@pytest.mark.parametrize("model", SEQUENCES)
+def test_the_timer_keeps_running_on_a_device_that_ignores_its_safe_set_point(shop, model):
+    plc, lab, device = at_full_power(shop, model)
+    _, names, full, _ = SEQUENCES[model]
+    stuck = {
+        at: word for at, word in plc.words.items() if word in (400, 500) and image(SEQUENCES[model][0])[at] != word
+    }
+    plc.mangle = lambda frame: (plc.words.update(stuck), frame)[1]
+    lab.secure()
+    assert not device.safe and "reads back" in device.trouble
+    assert points(plc.place["port"], model, *names) == [full, 1, 10]
+
+
 def test_model_123_gets_its_limit_in_per_cent_of_the_nameplate(shop):
     plc = shop.plc(image(INVERTER))
     lab, _ = one_device(shop, plc, {"protocol": "sunspec", **QUICK, **LIMITS})
