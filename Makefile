@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PACKAGES := app controllers experiments formats scenarios simulators verification
-SOURCES := $(sort $(filter-out %__pycache__ %.pyc,$(foreach p,$(PACKAGES),$(wildcard $p/* $p/*/*))))
+SOURCES := $(sort $(filter-out %__pycache__ %.pyc,$(foreach p,$(PACKAGES),$(wildcard $p/* $p/*/* $p/*/*/* $p/*/*/*/*))))
 
 .PHONY: run test test-slow test-system test-guides test-install lint bench screening reference install install-dev clean
 

@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from aggbench.api import Run, open_run, run
     from aggbench.controllers import Context, Controller, Event, Message
     from aggbench.formats.errors import InputError, RunError
-    from aggbench.formats.readoptions import ReadOptions
-    from aggbench.formats.series import read_series
+    from aggbench.formats.series.reader import read_series
+    from aggbench.formats.series.readoptions import ReadOptions
     from aggbench.offline import clear, verify
 
 __all__ = [
@@ -29,8 +29,8 @@ __all__ = [
 _HOMES = {
     "controllers": ("Context", "Controller", "Event", "Message"),
     "formats.errors": ("InputError", "RunError"),
-    "formats.readoptions": ("ReadOptions",),
-    "formats.series": ("read_series",),
+    "formats.series.readoptions": ("ReadOptions",),
+    "formats.series.reader": ("read_series",),
     "offline": ("clear", "verify"),
     "api": ("Run", "open_run", "run"),
 }

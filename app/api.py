@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from aggbench.formats.csvfile import write_csv
-from aggbench.formats.files import file_stem, output_folder
-from aggbench.formats.runfile import RunFile
-from aggbench.formats.runtables import table_blocks, table_names
-from aggbench.verification.runreport import metrics_of, write_report
+from aggbench.formats.files import REPORT, file_stem, output_folder
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.formats.runfile.tables import table_blocks, table_names
+from aggbench.verification.report.runreport import metrics_of, write_report
 
 
 class Run:
@@ -54,7 +54,7 @@ class Run:
 
     def report(self, out: str | Path | None = None, force: bool = False) -> Path:
         """Write the HTML report, and return its file."""
-        path = output_folder(out, f"{self.scenario}-report", ["report.html"], force) / "report.html"
+        path = output_folder(out, f"{self.scenario}-report", [REPORT], force) / REPORT
         write_report({self.scenario: self._run}, {self.scenario: self.metrics}, path)
         return path
 
@@ -75,8 +75,8 @@ def run(
 
     Raises InputError before anything runs, or RunError with the run so far in its `file`.
     """
-    from aggbench.scenarios.loading import check_scenario, read_scenario
-    from aggbench.scenarios.runner import run_scenario
+    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.runner import run_scenario
 
     checked = check_scenario(
         read_scenario(scenario).changed(overrides).changed(None if seed is None else {"seed": seed})

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from targets import at_least, at_most, finish
 
-from aggbench.formats.runfile import RunFile
-from aggbench.scenarios.loading import check_scenario, read_scenario
-from aggbench.scenarios.runner import run_scenario
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.engine.runner import run_scenario
 
 
 def measure(nodes, groups, seconds):

@@ -15,9 +15,9 @@ import psutil
 from targets import at_most, finish
 
 from aggbench import open_run
-from aggbench.formats.runfile import RunFile
-from aggbench.scenarios.loading import check_scenario, read_scenario
-from aggbench.scenarios.runner import run_scenario
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.engine.runner import run_scenario
 
 DEVICES = 20
 # A process that does nothing but sleep to deadlines shows how late this machine wakes anyone.

@@ -12,7 +12,7 @@ from targets import at_most, finish
 
 import aggbench
 from aggbench.formats.grids import quiet_pandapower
-from aggbench.simulators.danishfeeder import danish_feeder
+from aggbench.simulators.grid.danishfeeder import danish_feeder
 
 DAY_S = 86400
 RUNPP_CALLS = 7200

@@ -22,7 +22,7 @@ from targets import at_least, at_most, finish, peak_mb
 
 import aggbench
 from aggbench.formats.grids import quiet_pandapower
-from aggbench.simulators.part import Part
+from aggbench.simulators.base import Part
 
 SPEED_UP = {60: 15, 600: 10, 6000: 10}
 

@@ -10,8 +10,8 @@ import pandas as pd
 from targets import at_most, finish, peak_mb
 
 import aggbench
-from aggbench.verification.page import write_page
-from aggbench.verification.verdict_page import verdict_page
+from aggbench.verification.contracts.page import verdict_page
+from aggbench.verification.report.page import write_page
 
 MONTH_ROWS = 30 * 86400
 CONTRACTS = {

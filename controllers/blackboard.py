@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple
-from aggbench.controllers.feederqp import shifted
-from aggbench.controllers.mpc import Planner, forecast_at, room_kw, slack_event
+from aggbench.controllers.mpc.central import Planner, forecast_at, room_kw, slack_event
+from aggbench.controllers.mpc.feederqp import shifted
 
 DEADLINE = 0.1  # of a step, after which agents act on the plans that they have
 

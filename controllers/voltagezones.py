@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aggbench.controllers.base import Actions, Context, Controller, Message, next_multiple
-from aggbench.controllers.hierarchy import UP
+from aggbench.controllers.election.node import UP
 
 REPORTED = ("power_kw", "min_kw", "max_kw", "willingness", "reactive_kvar", "droop_kvar", "limit_kvar")
 

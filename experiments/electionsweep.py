@@ -7,11 +7,11 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.runfile import RunFile
-from aggbench.scenarios.loading import Scenario, check_scenario, read_scenario
-from aggbench.scenarios.membership import MAX_NODES
-from aggbench.scenarios.runner import run_scenario
-from aggbench.verification.runreport import metrics_of
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.scenarios.engine.loading import Scenario, check_scenario, read_scenario
+from aggbench.scenarios.engine.runner import run_scenario
+from aggbench.scenarios.parts.membership import MAX_NODES
+from aggbench.verification.report.runreport import metrics_of
 
 METRICS = ("start_messages", "settle_s", "messages", "takeover_s", "false_elections")
 # Long enough to settle, to lose the SC and to settle again.

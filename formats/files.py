@@ -12,6 +12,7 @@ from aggbench.formats.errors import InputError
 
 RESULTS = Path("results")
 _AS_WINDOWS = "aggbench-cp1252"
+REPORT = "report.html"  # in any folder of results
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:

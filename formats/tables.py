@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, Problems, suggest
-from aggbench.formats.layout import is_units_row, with_units
-from aggbench.formats.numerals import decimal_marks, is_number, read_numbers
-from aggbench.formats.quantities import Unit, find_unit, folded, split_name
-from aggbench.formats.readoptions import ReadOptions, cure
-from aggbench.formats.sheets import HEAD_LINES, Rows, Sheet, open_sheet
+from aggbench.formats.series.layout import is_units_row, with_units
+from aggbench.formats.series.numerals import decimal_marks, is_number, read_numbers
+from aggbench.formats.series.quantities import Unit, find_unit, folded, split_name
+from aggbench.formats.series.readoptions import ReadOptions, cure
+from aggbench.formats.series.sheets import HEAD_LINES, Rows, Sheet, open_sheet
 
 MAX_TABLE_MB = 100
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|i alt):?", re.IGNORECASE)

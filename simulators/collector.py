@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aggbench.formats.runwriter import MESSAGE, RunWriter
-from aggbench.simulators.part import Part
+from aggbench.formats.runfile.writer import MESSAGE, RunWriter
+from aggbench.simulators.base import Part
 
 
 class Collector(Part):

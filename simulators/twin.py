@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from aggbench.simulators.ders import Ders
-from aggbench.simulators.dso import Dso
-from aggbench.simulators.hosting import Host
-from aggbench.simulators.part import Part, Recorder, only
-from aggbench.simulators.rounds import Rounds
+from aggbench.simulators.base import Part, Recorder, only
+from aggbench.simulators.buyers.dso import Dso
+from aggbench.simulators.ders.simulator import Ders
+from aggbench.simulators.hosts.controllers import Host
+from aggbench.simulators.ict.rounds import Rounds
 
 VERDICTS = ("unresponsive", "permanent", "responsive")
 

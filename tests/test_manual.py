@@ -11,9 +11,9 @@ import pytest
 
 import aggbench
 from aggbench.formats.settings import describe
-from aggbench.scenarios import catalog
-from aggbench.scenarios.loading import read_scenario
-from aggbench.scenarios.reference import reference
+from aggbench.scenarios.engine import catalog
+from aggbench.scenarios.engine.loading import read_scenario
+from aggbench.scenarios.engine.reference import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

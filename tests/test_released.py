@@ -12,7 +12,7 @@ import pytest
 import aggbench
 from aggbench.formats.settings import describe
 from aggbench.formats.tomlfile import flatten
-from aggbench.scenarios.loading import read_scenario
+from aggbench.scenarios.engine.loading import read_scenario
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXAMPLES = FIXTURES / "released" / "examples"

@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from aggbench.commands.options import Force, Json
-from aggbench.commands.terminal import print_json, print_table
 from aggbench.formats.files import check_free, output_folder
-from aggbench.scenarios.catalog import shipped
+from aggbench.scenarios.engine.catalog import shipped
+from aggbench.terminal.output import print_json, print_table
 
 
 def register(app: typer.Typer) -> None:
@@ -32,7 +32,7 @@ def new(
     as_json: Json = False,
 ) -> None:
     """Write a commented copy of a shipped file, to edit."""
-    from aggbench.scenarios.template import commented_copy
+    from aggbench.scenarios.engine.template import commented_copy
 
     text = commented_copy(name)
     check_free(file, force)

@@ -7,14 +7,14 @@ import typer
 
 from aggbench.commands import reading
 from aggbench.commands.options import Force, Json, Set
-from aggbench.commands.terminal import print_json, print_table, warn
 from aggbench.commands.verify import NOT_MET
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_free, output_folder
 from aggbench.formats.tomlfile import parse_overrides
+from aggbench.terminal.output import print_json, print_table, warn
 
 if TYPE_CHECKING:
-    from aggbench.verification.tender import Market
+    from aggbench.verification.market.tender import Market
 
 COLUMNS = {
     "price": "Price",
@@ -74,7 +74,7 @@ def clear(
 
 
 def _show(market: "Market") -> None:
-    from aggbench.verification.page import show
+    from aggbench.verification.report.page import show
 
     rows = [
         [name, "accepted" if bid["accepted"] else "" if bid["eligible"] else "record too low", *map(bid.get, COLUMNS)]
@@ -93,7 +93,7 @@ def _show(market: "Market") -> None:
 
 
 def _write_scenario(offers: list[dict[str, Any]], file: Path, portfolio: Path | None) -> None:
-    from aggbench.scenarios.cleared import scenario_text
+    from aggbench.scenarios.tc17.cleared import scenario_text
 
     output_folder(file.parent, file.stem)
     file.write_text(scenario_text(offers, file.parent, portfolio), encoding="utf-8")

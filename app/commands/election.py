@@ -5,11 +5,11 @@ from typing import Annotated, Any
 import typer
 
 from aggbench.commands.options import Force, Json, Out, Set
-from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
-from aggbench.formats.files import output_folder
+from aggbench.formats.files import REPORT, output_folder
 from aggbench.formats.tomlfile import parse_overrides
+from aggbench.terminal.output import print_findings, print_json, print_table, progress_bar, warn
 
-TABLE, REPORT = "sweep.csv", "report.html"
+TABLE = "sweep.csv"
 
 
 def register(app: typer.Typer) -> None:
@@ -29,8 +29,8 @@ def election_sweep(
 
     from aggbench.experiments.electionsweep import plan_sweep, read_sizes, run_sweep
     from aggbench.formats.csvfile import write_csv
-    from aggbench.verification.page import write_page
-    from aggbench.verification.sweep_page import sweep_page
+    from aggbench.verification.report.page import write_page
+    from aggbench.verification.studies.election.sweep_page import sweep_page
 
     scenarios = plan_sweep(read_sizes(nodes), one_level_up_to, parse_overrides(overrides or []))
     folder = output_folder(out, "election-sweep", [TABLE, REPORT], force)
@@ -53,5 +53,6 @@ def election_sweep(
         print_json({"runs": rows, "table": folder / TABLE, "report": folder / REPORT})
         return
     print_table(list(rows[0]), [list(row.values()) for row in rows], left=0)
-    print("", *(f"{finding.subject}: {finding.text}" for finding in page.findings), sep="\n")
+    print()
+    print_findings(page.findings)
     print(f"\nTable: {folder / TABLE}\nReport: {folder / REPORT}")

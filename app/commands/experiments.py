@@ -2,8 +2,7 @@
 
 import signal
 import sys
-import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -13,16 +12,15 @@ import typer
 
 from aggbench.commands import reading
 from aggbench.commands.options import Force, Json, Out, Set
-from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
 from aggbench.commands.verify import NOT_MET
 from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.tomlfile import parse_overrides
+from aggbench.terminal.output import print_findings, print_json, print_table, print_text, progress_bar, warn
 
 if TYPE_CHECKING:
-    from aggbench.experiments.batch import Batch, Where
-    from aggbench.experiments.design import Design
-    from aggbench.experiments.plan import Plan
-    from aggbench.verification.page import Finding
+    from aggbench.experiments.batches.batch import Batch, Where
+    from aggbench.experiments.designs.design import Design
+    from aggbench.experiments.designs.plan import Plan
 
 DesignName = Annotated[str, typer.Argument(metavar="DESIGN", help="A shipped name or a TOML file.")]
 Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Local workers; by default one for each core.")]
@@ -37,8 +35,8 @@ def register(app: typer.Typer) -> None:
 
 def design(name: DesignName, overrides: Set = None, as_json: Json = False) -> None:
     """Show a design's plan and its aliases, without running it."""
-    from aggbench.experiments.designfile import read_design
-    from aggbench.experiments.plan import Plan
+    from aggbench.experiments.designs.designfile import read_design
+    from aggbench.experiments.designs.plan import Plan
 
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
         plan = Plan(read_design(name, parse_overrides(overrides or [])))
@@ -60,10 +58,10 @@ def batch(
     as_json: Json = False,
 ) -> None:
     """Run a design, and report its effects. With the same --out again, it resumes."""
-    from aggbench.experiments.batch import Where
-    from aggbench.experiments.batchreport import batch_page
-    from aggbench.experiments.designfile import read_design
-    from aggbench.verification.page import write_page
+    from aggbench.experiments.batches.batch import Where
+    from aggbench.experiments.batches.report import batch_page
+    from aggbench.experiments.designs.designfile import read_design
+    from aggbench.verification.report.page import write_page
 
     with redirect_stdout(sys.stderr):
         checked = read_design(name, parse_overrides(overrides or []))
@@ -73,7 +71,7 @@ def batch(
     if as_json:
         print_json(results.summary)
     else:
-        _print_findings(page.findings)
+        print_findings(page.findings)
     _finish(results, as_json)
 
 
@@ -95,11 +93,11 @@ def effects(
     as_json: Json = False,
 ) -> None:
     """Work out main effects and interactions from a table of runs."""
-    from aggbench.experiments import effectreport
-    from aggbench.experiments.effects import analyse
-    from aggbench.experiments.runstable import read_runs
+    from aggbench.experiments.effects import report as effectreport
+    from aggbench.experiments.effects.analysis import analyse
+    from aggbench.experiments.effects.runstable import read_runs
     from aggbench.formats.files import output_folder
-    from aggbench.verification.page import Page, Section, write_page
+    from aggbench.verification.report.page import Page, Section, write_page
 
     runs = read_runs(table, responses, factors or [], reading.read_options(context))
     report = out and output_folder(out, table.stem, ["effects.html"], force) / "effects.html"
@@ -117,12 +115,13 @@ def effects(
     print_table(levels.header, levels.rows)
     for analysis, finding in zip(analyses, findings, strict=True):
         print()
-        _print_findings([finding])
+        print_findings([finding])
         if analysis.effects:
             found = effectreport.effects_table(analysis)
             print()
             print_table(found.header, found.rows, left=2)
-        print(f"\n{textwrap.fill(effectreport.how_made(analysis), 100)}")
+        print()
+        print_text(effectreport.how_made(analysis))
     print(f"\nReport: {report}" if report else "\nAdd --out DIR for a report with the plots.")
 
 
@@ -137,11 +136,11 @@ def prequalify(
     as_json: Json = False,
 ) -> None:
     """Test an aggregator against a dossier's requirements. With the same --out again, it resumes."""
-    from aggbench.experiments.batch import Where
-    from aggbench.experiments.dossier import read_dossier
-    from aggbench.experiments.verdictreport import verdict_page, verdicts_table
-    from aggbench.experiments.verdicts import Outcome
-    from aggbench.verification.page import write_page
+    from aggbench.experiments.batches.batch import Where
+    from aggbench.experiments.prequalification.bounds import Outcome
+    from aggbench.experiments.prequalification.dossier import read_dossier
+    from aggbench.experiments.prequalification.report import verdict_page, verdicts_table
+    from aggbench.verification.report.page import write_page
 
     with redirect_stdout(sys.stderr):
         dossier = read_dossier(name, parse_overrides(overrides or []))
@@ -157,7 +156,7 @@ def prequalify(
         table = verdicts_table(outcome)
         print_table(table.header, table.rows, left=3)
         print()
-        _print_findings(page.findings)
+        print_findings(page.findings)
     _finish(results, as_json)
     if not outcome.passed:
         raise typer.Exit(NOT_MET)
@@ -165,8 +164,8 @@ def prequalify(
 
 @contextmanager
 def _running(design: "Design", where: "Where", as_json: bool) -> Iterator["Batch"]:
-    from aggbench.experiments.batch import Watcher, run_batch
-    from aggbench.experiments.plan import Plan
+    from aggbench.experiments.batches.batch import Watcher, run_batch
+    from aggbench.experiments.designs.plan import Plan
 
     if where.workers and where.scheduler:
         raise InputError("--workers", "is for a local cluster, and --scheduler brings its own workers; give one")
@@ -182,15 +181,11 @@ def _running(design: "Design", where: "Where", as_json: bool) -> Iterator["Batch
 
 
 def _print_plan(plan: "Plan") -> None:
-    print(textwrap.fill(plan.text, 100), end="\n\n")
+    print_text(plan.text)
+    print()
     for table in plan.tables:
         print_table(table.header, table.rows, left=3)
         print(flush=True)
-
-
-def _print_findings(findings: Iterable["Finding"]) -> None:
-    for finding in findings:
-        print(textwrap.fill(f"{finding.subject}: {finding.text}", 100, subsequent_indent="  ", break_long_words=False))
 
 
 def _finish(results: "Batch", as_json: bool) -> None:

@@ -7,9 +7,9 @@ import typer
 
 from aggbench.commands import reading
 from aggbench.commands.options import Json
-from aggbench.commands.terminal import print_json, print_table, warn
 from aggbench.formats.errors import InputError, Problems
 from aggbench.formats.files import check_file
+from aggbench.terminal.output import print_json, print_table, warn
 
 MAX_SHOWN, SIDE_BY_SIDE = 24, 3
 
@@ -38,7 +38,7 @@ def inspect(
 ) -> None:
     """Show how a time series, a grid or a run file is read."""
     from aggbench.formats.grids import is_grid
-    from aggbench.formats.runfile import is_hdf5
+    from aggbench.formats.runfile.reader import is_hdf5
 
     check_file(file, limit_mb=1e6)
     is_run = is_hdf5(file) or file.suffix == ".h5"
@@ -59,7 +59,7 @@ def inspect(
 
 
 def _run(file: Path) -> dict[str, Any]:
-    from aggbench.formats.runfile import RunFile
+    from aggbench.formats.runfile.reader import RunFile
 
     run = RunFile(file)
     about = {key: getattr(run, key) for key in ("scenario", "seed", "complete", "simulated_s", "fingerprint")}
@@ -76,7 +76,7 @@ def _run(file: Path) -> dict[str, Any]:
 def _grid(file: Path) -> dict[str, Any]:
     import numpy as np
 
-    from aggbench.simulators.gridmodel import grid_model
+    from aggbench.simulators.grid.model import grid_model
 
     model = grid_model(str(file))
     return {
@@ -90,7 +90,7 @@ def _grid(file: Path) -> dict[str, Any]:
 
 
 def _series(file: Path, column: str | None, context: typer.Context) -> list[dict[str, Any]]:
-    from aggbench.formats.series import SeriesFile
+    from aggbench.formats.series.reader import SeriesFile
 
     data = SeriesFile(file, reading.read_options(context), [column] if column else [])
     columns: list[Any] = [column] if column or len(data.columns) < 2 else [*data.columns[:MAX_SHOWN]]

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from aggbench.commands.options import Json, Set
-from aggbench.commands.terminal import print_json, print_table, warn
 from aggbench.formats.errors import InputError, RunError, suggest
 from aggbench.formats.tomlfile import parse_overrides
-from aggbench.simulators.processes import LOOPBACK, NAP_S, Stopped
+from aggbench.simulators.lab.processes import LOOPBACK, NAP_S, Stopped
+from aggbench.terminal.output import print_json, print_table, warn
 
 if TYPE_CHECKING:
-    from aggbench.scenarios.loading import Scenario
+    from aggbench.scenarios.engine.loading import Scenario
 
 Name = Annotated[str, typer.Argument(metavar="SCENARIO", help="A shipped name or a TOML file.")]
 Host = Annotated[str, typer.Option(help="The address to listen on. Whoever can reach it is served.")]
@@ -39,8 +39,8 @@ def register(app: typer.Typer) -> None:
 
 def check(scenario: Name, overrides: Set = None, as_json: Json = False) -> None:
     """Connect to a scenario's devices and simulators, and show what they read. Nothing is written to them."""
-    from aggbench.scenarios.labs import survey
-    from aggbench.scenarios.runner import stopping_on_signals
+    from aggbench.scenarios.engine.labs import survey
+    from aggbench.scenarios.engine.runner import stopping_on_signals
 
     checked, stop = _load(scenario, overrides), threading.Event()
     with stopping_on_signals(stop), suppress(Stopped):
@@ -70,7 +70,7 @@ def emulate(
     """Serve a scenario's devices over Modbus, SunSpec and UDP: each on its port, or else on a free one."""
     import asyncio
 
-    from aggbench.simulators.emulator import Emulator
+    from aggbench.simulators.lab.emulator.server import Emulator
 
     hardware = _load(scenario, overrides).plan.facts.get("hardware")
     if not hardware or not (emulator := Emulator(hardware, host)).specs:
@@ -111,8 +111,8 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Serve one of aggbench's simulators over mosaik's protocol, to run after run."""
-    from aggbench.simulators.proxy import TC17_PARTS, serve_connection
-    from aggbench.simulators.remote import split_address
+    from aggbench.simulators.lab.remote.connection import split_address
+    from aggbench.simulators.lab.remote.serving import TC17_PARTS, serve_connection
 
     if name not in TC17_PARTS and name not in (names := _shipped_simulators()):
         raise InputError(name, f"is not one of aggbench's simulators; {suggest(name, names)}")
@@ -138,14 +138,14 @@ def serve(
 
 
 def _load(scenario: str, overrides: list[str] | None) -> "Scenario":
-    from aggbench.scenarios.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 
     return check_scenario(read_scenario(scenario).changed(parse_overrides(overrides or [])))
 
 
 def _shipped_simulators() -> list[str]:
-    from aggbench.scenarios.catalog import shipped
-    from aggbench.scenarios.roles import Roles
+    from aggbench.scenarios.engine.catalog import shipped
+    from aggbench.scenarios.engine.placement import Roles
 
     scenarios = [_load(item.name, None) for item in shipped() if item.kind == "scenario" and item.name != "tc17-hil"]
     return sorted({name for scenario in scenarios for name in Roles(scenario.draft.module, scenario.plan).kinds})

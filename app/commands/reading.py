@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from aggbench.formats.readoptions import ReadOptions
+    from aggbench.formats.series.readoptions import ReadOptions
 
 DateOrder = Annotated[str | None, typer.Option(metavar="ORDER", help="dmy, mdy or ymd, for dates like 03/04/2025.")]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark, for numbers like 1,234.")]
@@ -26,7 +26,7 @@ def as_overrides(context: typer.Context) -> dict[str, Any]:
 
 def read_options(context: typer.Context) -> "ReadOptions":
     from aggbench.formats.errors import InputError, Problems
-    from aggbench.formats.readoptions import ReadOptions
+    from aggbench.formats.series.readoptions import ReadOptions
     from aggbench.formats.settings import validate
 
     given = {key: value for key in ReadOptions.model_fields if (value := context.params.get(key)) not in (None, (), [])}

@@ -1,7 +1,6 @@
 """`run`, `report` and `export`."""
 
 import sys
-import textwrap
 from collections import Counter
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -9,17 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from aggbench.commands.live import live_view
 from aggbench.commands.options import Force, Json, NoReport, Out, Set
-from aggbench.commands.terminal import print_json, print_table, progress_bar, warn
 from aggbench.formats.errors import InputError, RunError
-from aggbench.formats.files import file_stem, output_folder
+from aggbench.formats.files import REPORT, file_stem, output_folder
 from aggbench.formats.tomlfile import parse_overrides
+from aggbench.terminal.live import live_view
+from aggbench.terminal.output import print_findings, print_json, print_table, progress_bar, warn
 
 if TYPE_CHECKING:
-    from aggbench.scenarios.loading import Scenario
-
-REPORT = "report.html"
+    from aggbench.scenarios.engine.loading import Scenario
 
 
 def register(app: typer.Typer) -> None:
@@ -37,7 +34,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run scenarios, print their metrics side by side, and write one report."""
-    from aggbench.scenarios.runner import Interrupted
+    from aggbench.scenarios.engine.runner import Interrupted
 
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
         checked = _check_all(scenarios, parse_overrides(overrides or []) | ({} if seed is None else {"seed": seed}))
@@ -66,7 +63,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Work out the metrics and the report again, from run files alone."""
-    from aggbench.formats.runfile import RunFile
+    from aggbench.formats.runfile.reader import RunFile
 
     runs = [RunFile(file) for file in files]
     _present(files, output_folder(out, f"{runs[0].scenario}-report", [REPORT], force) / REPORT, as_json)
@@ -89,7 +86,7 @@ def export(
 
 
 def _run_in_view(scenario: "Scenario", file: Path) -> None:
-    from aggbench.scenarios.runner import run_scenario
+    from aggbench.scenarios.engine.runner import run_scenario
 
     if scenario.settings.speed() and sys.stderr.isatty():
         with live_view(scenario) as watch:
@@ -101,7 +98,7 @@ def _run_in_view(scenario: "Scenario", file: Path) -> None:
 
 def _check_all(names: list[str], overrides: dict) -> list["Scenario"]:
     """Nothing runs unless every scenario is good."""
-    from aggbench.scenarios.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 
     checked = []
     errors: dict[tuple[str, ...], InputError] = {}
@@ -128,8 +125,8 @@ def _file_names(scenarios: list[str]) -> list[str]:
 
 
 def _present(files: list[Path], report_file: Path | None, as_json: bool) -> None:
-    from aggbench.formats.runfile import RunFile
-    from aggbench.verification.runreport import by_name, metrics_of, metrics_table, study_page, write_report
+    from aggbench.formats.runfile.reader import RunFile
+    from aggbench.verification.report.runreport import by_name, metrics_of, metrics_table, study_page, write_report
 
     runs = by_name([RunFile(file) for file in files])
     results = {name: metrics_of(run) for name, run in runs.items()}
@@ -145,8 +142,7 @@ def _present(files: list[Path], report_file: Path | None, as_json: bool) -> None
     table = metrics_table(runs, results)
     print_table(table.header, table.rows)
     print()
-    for finding in page.findings if page else ():
-        print(textwrap.fill(f"{finding.subject}: {finding.text}", 100, subsequent_indent="  "))
+    print_findings(page.findings if page else ())
     print(f"\nRun files: {', '.join(map(str, files))}")
     if report_file:
         print(f"Report: {report_file}")

@@ -1,6 +1,5 @@
 """`verify` and `size-powermax`."""
 
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -8,12 +7,11 @@ import typer
 
 from aggbench.commands import reading
 from aggbench.commands.options import Force, Json, NoReport, Out, Set
-from aggbench.commands.terminal import print_json, print_table, warn
 from aggbench.formats.errors import InputError
-from aggbench.formats.files import output_folder
+from aggbench.formats.files import REPORT, output_folder
 from aggbench.formats.tomlfile import parse_overrides
+from aggbench.terminal.output import print_findings, print_json, print_table, warn
 
-REPORT = "report.html"
 NOT_MET = 1
 
 
@@ -44,8 +42,8 @@ def verify(
 ) -> None:
     """Judge measurements or a run by a contract. The exit status is 1 if it was not met."""
     from aggbench import offline
-    from aggbench.verification.page import write_page
-    from aggbench.verification.verdict_page import findings, results_table, verdict_page
+    from aggbench.verification.contracts.page import findings, results_table, verdict_page
+    from aggbench.verification.report.page import write_page
 
     verdict = offline.verify(contract, data, parse_overrides(overrides or []) | reading.as_overrides(context))
     report = None if no_report else output_folder(out, f"{Path(contract).stem}-verify", [REPORT], force) / REPORT
@@ -60,8 +58,7 @@ def verify(
         table = results_table(verdict)
         print_table(table.header, table.rows)
         print()
-        for finding in findings(verdict):
-            print(textwrap.fill(f"{finding.subject}: {finding.text}", 100, subsequent_indent="  "))
+        print_findings(findings(verdict))
         if report:
             print(f"\nReport: {report}")
     if not verdict.passed:

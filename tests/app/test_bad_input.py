@@ -88,7 +88,7 @@ def test_a_bad_scenario_file_is_named(cli, text, said):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_scenario_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
-    from aggbench.scenarios.loading import read_scenario
+    from aggbench.scenarios.engine.loading import read_scenario
 
     (tmp_path / "a.toml").write_bytes('# Prüfung\r\nbase = "tc17-ts2"\r\n"dso.period_s" = 60\r\n'.encode(encoding))
     assert read_scenario(tmp_path / "a.toml").data["dso"] == {"period_s": 60}

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import aggbench
-from aggbench.scenarios.catalog import shipped
-from aggbench.scenarios.loading import read_scenario
+from aggbench.scenarios.engine.catalog import shipped
+from aggbench.scenarios.engine.loading import read_scenario
 
 SHORT = {"duration_s": 90, "dso.start_s": 5, "faults.main.at_s": 20}
 SETS = [f"--set={key}={value}" for key, value in SHORT.items()]

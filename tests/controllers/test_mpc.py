@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 from aggbench.controllers import Context, Message
 from aggbench.controllers.blackboard import Agent, Blackboard
-from aggbench.controllers.feederqp import EFFORT_WEIGHT
-from aggbench.controllers.mpc import CentralMpc, room_kw
+from aggbench.controllers.mpc.central import CentralMpc, room_kw
+from aggbench.controllers.mpc.feederqp import EFFORT_WEIGHT
 
 STEPS, STEP_MS = 6, 900_000
 HOUSE = {"keep": 0.98, "gain": 0.2, "rated_kw": 10, "cooling_kw": 5, "sun_rise_c": 4, "trips": []}

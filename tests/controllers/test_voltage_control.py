@@ -7,14 +7,14 @@ from scipy.optimize import minimize
 
 from aggbench.controllers import Context, Message
 from aggbench.controllers.autonomous import VoltageTracker, wants_to_charge
-from aggbench.controllers.estimation import ZoneGrid
-from aggbench.controllers.voltagedso import VoltageDso
+from aggbench.controllers.voltagedso.dso import VoltageDso
+from aggbench.controllers.voltagedso.estimation import ZoneGrid
 from aggbench.controllers.voltagezones import REPORTED, ZoneController
-from aggbench.scenarios.gridzones import Distances, dso_model
-from aggbench.scenarios.loading import check_scenario, read_scenario
-from aggbench.scenarios.voltage_settings import AutonomousSettings
-from aggbench.simulators.gridmodel import GridModel, grid_model
-from aggbench.simulators.meteredgrid import MeteredGrid
+from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.voltage.settings import AutonomousSettings
+from aggbench.scenarios.voltage.zones import Distances, dso_model
+from aggbench.simulators.grid.meteredgrid import MeteredGrid
+from aggbench.simulators.grid.model import GridModel, grid_model
 
 TUNING = AutonomousSettings().model_dump()
 EVENING_MS = 66_600_000

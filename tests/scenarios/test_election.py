@@ -181,7 +181,7 @@ def test_lockstep_gives_the_same_results(simulate, scenario):
 
 def test_packing_the_message_log_early_changes_nothing(simulate, monkeypatch, tmp_path):
     usual = simulate("election", SHORT)
-    monkeypatch.setattr("aggbench.simulators.ict.PACK_FLIGHTS", 0)
+    monkeypatch.setattr("aggbench.simulators.ict.simulator.PACK_FLIGHTS", 0)
     assert aggbench.run("election", SHORT, out=tmp_path).fingerprint == usual.fingerprint
 
 

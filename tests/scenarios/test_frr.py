@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from aggbench.controllers.frr import allocate, fit_arx
-from aggbench.simulators.houses import simulate_history
+from aggbench.simulators.ders.houses import simulate_history
 
 WEATHER = {"outdoor_c": 0, "swing_c": 3, "sun": 0.3, "start_h": 8}
 

@@ -4,7 +4,7 @@ import pytest
 
 import aggbench
 from aggbench.formats.errors import RunError
-from aggbench.formats.runfile import RunFile
+from aggbench.formats.runfile.reader import RunFile
 
 SMALL = {"duration_s": 70, "dso.start_s": 5, "faults.main.at_s": 30, "portfolio.units": 18, "service.hold_s": 10}
 EXAMPLE = Path(__file__).parents[2] / "examples" / "my_aggregator.py"

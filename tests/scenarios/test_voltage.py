@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from aggbench.formats.runfile import RunFile
-from aggbench.verification.runreport import write_report
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.report.runreport import write_report
 
 NIGHT = {"duration_s": 33 * 3600, "portfolio.pvs": 30, "portfolio.evs": 60}  # until the EVs have left again
 SHORT = {"duration_s": 7200, "portfolio.pvs": 10, "portfolio.evs": 10}

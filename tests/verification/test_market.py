@@ -9,7 +9,7 @@ import pytest
 
 import aggbench
 from aggbench import InputError
-from aggbench.verification.market import capability
+from aggbench.verification.market.formulas import capability
 
 TENDER = {"rise_s": 30, "duration_s": 120, "volume_mw": 90}
 BIDS = """name,rise_s,duration_s,volume_mw,price,record,eta,epsilon

@@ -1,0 +1,282 @@
+"""The dispatch unit of TC17: merit-order dispatch, and with `recovery` the handling of silent aggregators.
+
+An aggregator's standing with the dispatch unit:
+
+    RESPONSIVE --silent, or no ack in time--> UNRESPONSIVE --still so--> STRUCK
+        ^------------------handshake---------------'                       |
+        '------------------handshake, then a hold-off----------------------'
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple, to_ms
+from aggbench.controllers.dispatch.detectors import PhiDetector, TimeoutDetector
+from aggbench.controllers.dispatch.merit import merit_order
+from aggbench.controllers.dispatch.metering import ShareEstimator
+
+RETRY_MS = 500
+REVIEW_MS = 1000
+DEAD_BAND = 0.01  # of the demand: smaller changes in the silent share are not passed on
+DEAD_BAND_FLOOR_KW = 0.1
+HAND_BACK_PER_S = 0.05  # of the demand: how fast a returned aggregator moves to its merit-order share
+
+
+class Standing(Enum):
+    RESPONSIVE = auto()
+    UNRESPONSIVE = auto()
+    STRUCK = auto()
+
+
+@dataclass
+class Peer:
+    """What the dispatch unit knows of one aggregator."""
+
+    name: str
+    detector: TimeoutDetector | PhiDetector
+    heard_ms: int
+    standing: Standing = Standing.RESPONSIVE
+    available_kw: float = math.inf
+    reported_kw: float = 0.0  # the volume that it last said it holds
+    delivered_kw: float = 0.0
+    ordered_kw: float = 0.0
+    seq: int = -1
+    acked_ms: int = 0
+    unacked_since_ms: int | None = None
+    retry_ms: int = 0
+    forgot: bool = False  # it restarted, and lost our order
+    lost_ms: int = 0  # when the silence began
+    probes: dict[int, int] = field(default_factory=dict)  # when each handshake was sent, by seq
+    steady_since_ms: int | None = None  # since when handshakes have succeeded without a break
+    pinned_kw: float | None = None  # its share while it is being taken back
+
+
+class MeritOrderDispatch(Controller):
+    """Meets the DSO's request from the merit-order list."""
+
+    passive = frozenset({"meter", "heartbeat"})
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        settings = context.settings
+        self.offers = settings["offers"]
+        self.recovery = settings["recovery"]
+        self.heartbeat_ms = to_ms(settings["heartbeat_s"])
+        self.timeout_ms = to_ms(settings["timeout_s"])
+        self.permanent_ms = to_ms(settings["permanent_after_s"])
+        self.hold_off_ms = to_ms(settings["hold_off_s"])
+        self.retry_ms = min(RETRY_MS, self.heartbeat_ms)
+        self.review_period_ms = min(REVIEW_MS, self.heartbeat_ms)
+        self.peers: dict[str, Peer] = {}
+        self.estimator = ShareEstimator()
+        self.demand_kw: float | None = None
+        self.request_seq = self.seq = -1
+        self.shortfall_kw = 0.0
+        self.review_ms = 0
+
+    def on_start(self, now_ms: int) -> Actions:
+        for name in dict.fromkeys(offer["aggregator"] for offer in self.offers):
+            self.peers[name] = Peer(name, self._detector(now_ms), now_ms)
+        self.review_ms = next_multiple(now_ms, self.review_period_ms)
+        self._set_timer()
+        return [Event("state", "service delivery")]
+
+    def on_message(self, now_ms: int, message: Message) -> Actions:
+        body, peer = message.body, self.peers.get(message.sender)
+        if message.kind == "meter":
+            self.estimator.note_meter(body["measured_ms"], body["kw"])
+        elif message.kind == "heartbeat" and peer:
+            self._on_heartbeat(now_ms, peer, body)
+        elif message.kind == "ack" and peer:
+            yield from self._on_ack(now_ms, peer, body)
+            self._set_timer()
+        elif message.kind == "request" and body["seq"] > self.request_seq:
+            self.request_seq, self.demand_kw = body["seq"], body["kw"]
+            yield from self._dispatch(now_ms, everyone=True)
+            self._set_timer()
+
+    def on_timer(self, now_ms: int) -> Actions:
+        lost = [peer for peer in self._responsive() if now_ms >= self._deadline_ms(peer)]
+        for peer in lost:
+            yield from self._give_up_on(peer)
+        if lost:
+            yield from self._dispatch(now_ms, everyone=True)
+        for peer in self.peers.values():
+            if peer.standing is Standing.UNRESPONSIVE and now_ms >= peer.lost_ms + self.permanent_ms:
+                peer.standing = Standing.STRUCK
+                yield Event("permanent", peer.name)
+                yield self._tell_dso()
+        if now_ms >= self.review_ms:
+            self.review_ms = next_multiple(now_ms, self.review_period_ms)
+            yield from self._review(now_ms)
+        for peer in self._responsive():
+            if peer.unacked_since_ms is not None and now_ms >= peer.retry_ms:
+                yield self._activate(now_ms, peer)
+        self._set_timer()
+
+    def _on_heartbeat(self, now_ms: int, peer: Peer, body: dict) -> None:
+        peer.detector.heard(now_ms)
+        peer.heard_ms = now_ms
+        peer.available_kw = body.get("available_kw", math.inf)
+        peer.delivered_kw = body["delivered_kw"]
+        peer.reported_kw = body.get("kw", peer.delivered_kw)
+        for measured_ms, kw in body.get("readings") or [(now_ms, peer.delivered_kw)]:
+            self.estimator.note_report(peer.name, measured_ms, kw)
+        peer.forgot = body.get("seq", peer.seq) < 0 <= peer.seq
+
+    def _on_ack(self, now_ms: int, peer: Peer, body: dict) -> Iterator[Message | Event]:
+        if peer.standing is Standing.RESPONSIVE:
+            if body["seq"] == peer.seq:
+                peer.unacked_since_ms = None
+            elif peer.unacked_since_ms is not None and body["seq"] > peer.unacked_since_ms:
+                peer.unacked_since_ms = body["seq"]  # a slow link, but alive: only later orders are overdue
+            return
+        sent_ms = peer.probes.pop(body["seq"], None)
+        if sent_ms is None or now_ms - sent_ms >= self.timeout_ms or now_ms >= peer.detector.deadline_ms:
+            return
+        if peer.steady_since_ms is None or now_ms - peer.acked_ms >= self.timeout_ms:
+            peer.steady_since_ms = now_ms
+        peer.acked_ms = now_ms
+        if peer.standing is Standing.UNRESPONSIVE or now_ms - peer.steady_since_ms >= self.hold_off_ms:
+            yield from self._take_back(peer, body["kw"])
+
+    def _give_up_on(self, peer: Peer) -> Iterator[Event]:
+        first = len(self._responsive()) == len(self.peers)
+        silent = peer.unacked_since_ms is None or peer.detector.deadline_ms <= self._deadline_ms(peer)
+        peer.lost_ms = peer.heard_ms if silent else min(peer.heard_ms, peer.unacked_since_ms or 0)
+        peer.standing = Standing.UNRESPONSIVE
+        peer.unacked_since_ms = peer.pinned_kw = peer.steady_since_ms = None
+        yield Event("unresponsive", peer.name, "no heartbeat" if silent else "no ack")
+        if first:
+            yield Event("state", "fault recovery")
+
+    def _take_back(self, peer: Peer, holding_kw: float) -> Iterator[Message | Event]:
+        struck = peer.standing is Standing.STRUCK
+        peer.standing = Standing.RESPONSIVE
+        peer.pinned_kw = peer.ordered_kw = holding_kw
+        peer.forgot = False
+        peer.probes.clear()
+        yield Event("responsive", peer.name)
+        if struck:
+            yield self._tell_dso()
+        if len(self._responsive()) == len(self.peers):
+            yield Event("state", "service delivery")
+
+    def _review(self, now_ms: int) -> Iterator[Message | Event]:
+        """Follow the silent share, move returned aggregators on, and shake hands with those we hear again."""
+        unsettled = False
+        for peer in self.peers.values():
+            if peer.standing is not Standing.RESPONSIVE:
+                unsettled = True
+                if now_ms < peer.detector.deadline_ms:
+                    yield self._probe(now_ms, peer)
+            elif peer.forgot and peer.unacked_since_ms is None:
+                peer.forgot = False
+                yield self._order(now_ms, peer, peer.ordered_kw)
+            unsettled |= peer.pinned_kw is not None or peer.ordered_kw > peer.available_kw
+        if unsettled or self.shortfall_kw:
+            yield from self._dispatch(now_ms, everyone=False)
+
+    def _dispatch(self, now_ms: int, everyone: bool) -> Iterator[Message | Event]:
+        """Send new orders: to everyone, or only if the plan has moved by more than the dead band."""
+        if self.demand_kw is None:
+            return
+        responsive = self._responsive()
+        wanted_kw = self.demand_kw - self._silent_kw(responsive)
+        handing_back = any(peer.pinned_kw is not None for peer in responsive)
+        shares = self._plan(wanted_kw, responsive, move_on=not everyone)
+        dead_band_kw = max(DEAD_BAND * self.demand_kw, DEAD_BAND_FLOOR_KW)
+        moves = [abs(shares[peer.name] - peer.ordered_kw) for peer in responsive]
+        for peer, move_kw in zip(responsive, moves, strict=True):
+            if everyone or (move_kw > 0 and (handing_back or sum(moves) > dead_band_kw)):
+                yield self._order(now_ms, peer, shares[peer.name])
+        gap_kw = wanted_kw - sum(shares.values())
+        was_short, short = bool(self.shortfall_kw), abs(gap_kw) > dead_band_kw
+        self.shortfall_kw = gap_kw if short else 0.0
+        if short != was_short:
+            yield Event("shortfall" if short else "covered", "dso", f"{self.shortfall_kw:.1f} kW")
+        if short != was_short or (short and everyone):
+            yield self._tell_dso()
+
+    def _silent_kw(self, responsive: list[Peer]) -> float:
+        """A cut-off aggregator goes on delivering and a crashed one does not: only the meter can tell."""
+        if len(responsive) == len(self.peers):
+            return 0.0
+        metered_kw = self.estimator.unreported_kw(peer.name for peer in responsive)
+        if metered_kw is not None:
+            return metered_kw
+        return sum(peer.delivered_kw for peer in self.peers.values() if peer.standing is not Standing.RESPONSIVE)
+
+    def _plan(self, wanted_kw: float, responsive: list[Peer], move_on: bool) -> dict[str, float]:
+        limits = {peer.name: peer.available_kw for peer in responsive}
+        ideal = merit_order(self.offers, wanted_kw, limits)
+        step_kw = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0) * self.review_period_ms / 1000 * move_on
+        pinned = {}
+        for peer in responsive:
+            if peer.pinned_kw is not None:
+                gap_kw = ideal[peer.name] - peer.pinned_kw
+                peer.pinned_kw = None if abs(gap_kw) <= step_kw else peer.pinned_kw + math.copysign(step_kw, gap_kw)
+            if peer.pinned_kw is not None:
+                pinned[peer.name] = peer.pinned_kw
+                del limits[peer.name]
+        shares = pinned | merit_order(self.offers, wanted_kw - sum(pinned.values()), limits)
+        if abs(sum(shares.values()) - sum(ideal.values())) < 1e-6:
+            return shares
+        for peer in responsive:  # the others cannot make room for a gentle return, and the service comes first
+            peer.pinned_kw = None
+        return ideal
+
+    def _order(self, now_ms: int, peer: Peer, kw: float) -> Message:
+        peer.ordered_kw, peer.seq = kw, self._next_seq(now_ms)
+        if self.recovery and peer.unacked_since_ms is None:
+            peer.unacked_since_ms = now_ms
+        return self._activate(now_ms, peer)
+
+    def _activate(self, now_ms: int, peer: Peer) -> Message:
+        peer.retry_ms = now_ms + self.retry_ms
+        return Message(peer.name, "activate", {"seq": peer.seq, "kw": peer.ordered_kw})
+
+    def _probe(self, now_ms: int, peer: Peer) -> Message:
+        """Ask for an ack without changing what the aggregator delivers."""
+        peer.seq = self._next_seq(now_ms)
+        peer.probes = {seq: sent for seq, sent in peer.probes.items() if now_ms - sent < self.timeout_ms}
+        peer.probes[peer.seq] = now_ms
+        return Message(peer.name, "activate", {"seq": peer.seq, "kw": peer.reported_kw, "keep": True})
+
+    def _next_seq(self, now_ms: int) -> int:
+        """Number orders by the clock, so that the numbers still rise after our own restart."""
+        self.seq = max(self.seq + 1, now_ms)
+        return self.seq
+
+    def _tell_dso(self) -> Message:
+        struck = [peer.name for peer in self.peers.values() if peer.standing is Standing.STRUCK]
+        return Message("dso", "shortfall", {"kw": self.shortfall_kw, "struck": struck})
+
+    def _responsive(self) -> list[Peer]:
+        return [peer for peer in self.peers.values() if peer.standing is Standing.RESPONSIVE]
+
+    def _deadline_ms(self, peer: Peer) -> int:
+        if peer.unacked_since_ms is None:
+            return peer.detector.deadline_ms
+        return min(peer.detector.deadline_ms, peer.unacked_since_ms + self.timeout_ms)
+
+    def _set_timer(self) -> None:
+        if not self.recovery:
+            return
+        due = [self.review_ms]
+        for peer in self.peers.values():
+            if peer.standing is Standing.RESPONSIVE:
+                due.append(self._deadline_ms(peer))
+                if peer.unacked_since_ms is not None:
+                    due.append(peer.retry_ms)
+            elif peer.standing is Standing.UNRESPONSIVE:
+                due.append(peer.lost_ms + self.permanent_ms)
+        self.wake_ms = min(due)
+
+    def _detector(self, now_ms: int) -> TimeoutDetector | PhiDetector:
+        settings = self.context.settings
+        if settings["detector"] == "phi":
+            return PhiDetector(now_ms, self.heartbeat_ms, settings["phi_threshold"], to_ms(settings["phi_pause_s"]))
+        return TimeoutDetector(now_ms, self.timeout_ms)

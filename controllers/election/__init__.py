@@ -1,0 +1,1 @@
+"""The election layer: Bully, the node that holds the offices, and the controllers that fill them."""

@@ -1,0 +1,266 @@
+"""The hierarchy builder: a node that elects its leaders, and runs the LC and SC parts while it holds those offices.
+
+The three parts are ordinary controllers, and you can plug in your own; `scenarios.hierarchy` shows how. The unit part
+always runs. The LC and SC parts are made anew at each taking of office, so they start out knowing nothing.
+
+    part   sends to               which reaches                    and hears from
+    unit   UP; WIRE               its group's LC part; its unit    UP; WIRE; anything outside the hierarchy
+    lc     UP; a node's name      the SC part; that unit part      UP; nodes, by their names
+    sc     a group's name         that group's LC part             groups, by their names; the buyer, by its name
+           any other name         the buyer, by the access point
+
+A unit or LC part may also send to any other address on the network. What a part sends while it has no such leader
+or follower is dropped, like a lost message. Commands from a deposed leader, and those overtaken by a later one of
+their kind, never reach a part. The builder adds these notices, which have empty bodies:
+
+    leader   from UP: there is a new leader above, which knows nothing yet, so report to it
+    joined   from a node or a group: it now follows this leader, and may need its set-point
+    lost     from a node or a group: it has left, or has stopped checking on this leader
+    left     to the unit part, from UP: the node leaves the hierarchy, so release the unit
+    linked   to the SC part, every `announce_ms`: the access point hears this SC, and accepts its term
+
+Each part's `context.settings` are the scenario's, with `group`, `timers` and `parts` added, and `members`: the nodes
+that may be in the group, or for the SC part the groups. A unit part may have a `role`, which is logged.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple
+from aggbench.controllers.election.bully import KINDS, Bully, Outcome, State, Timers
+
+UP, WIRE = "^", "^unit"
+UNIT, LC, SC = "unit", "lc", "sc"
+_ELECTION = {f"{level}-{kind}": (level, kind) for level in (LC, SC) for kind in KINDS}
+_NOTICES = {f"{level}_{kind}": (level, kind) for level in (LC, SC) for kind in ("joined", "lost")}
+
+
+class Node(Controller):
+    """One unit's gateway. `scenarios.hierarchy.plan_hierarchy` makes its settings."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.name, self.settings = context.name, context.settings
+        self.ids, self.lists, self.access = (self.settings[key] for key in ("ids", "lists", "access"))
+        self.timers = Timers(**self.settings["timers"])
+        self.flat = self.settings["levels"] == 1
+        peers, lists = ([self.name], {}) if self.flat else (self.settings["everyone"], self.lists)
+        self.upper = Bully(SC, "", self.name, self.ids, peers, self.timers, context.store, lists)
+        self.lower = self._election("")
+        self.parts: dict[str, Any] = {}
+        # Each order as (when it is acted on, group), and before it (when it is given, None).
+        steps = [(at_ms + delay_ms, group) for at_ms, delay_ms, group in self.settings["changes"]]
+        given = [(at_ms, None) for at_ms, delay_ms, _ in self.settings["changes"] if delay_ms]
+        self._agenda = deque(sorted([*given, *steps], key=lambda step: step[0]))
+        self._mail: deque[tuple[str, Message]] = deque()
+        self._out: Outcome = []
+        self._known: dict[str, Any] = {}  # what the parts and the log were last told
+        self._latest: dict[tuple[str, str, str], tuple[int, int]] = {}
+        self._claim_ms: int | None = None
+        self._order_term = self._commands = 0
+
+    def on_start(self, now_ms: int) -> Actions:
+        group = self.settings["group"]
+        while self._agenda and self._agenda[0][0] <= now_ms:  # a node that was down finds its orders waiting
+            step = self._agenda.popleft()[1]
+            group = group if step is None else step
+        self._move(now_ms, group)
+        return self._finish(now_ms)
+
+    def on_message(self, now_ms: int, message: Message) -> Actions:
+        if election := _ELECTION.get(message.kind):
+            machine = self.lower if election[0] == LC else self.upper
+            term, outcome = machine.term, machine.on_message(now_ms, election[1], message.sender, message.body)
+            if machine.term == term and Event not in map(type, outcome):  # most are checks that change nothing
+                self._set_timer()
+                return outcome
+            self._note(now_ms, outcome)
+        elif "via" in message.body:
+            self._receive(message)
+        else:
+            self._mail.append((UNIT, message))
+        return self._finish(now_ms)
+
+    def on_timer(self, now_ms: int) -> Actions:
+        while self._agenda and self._agenda[0][0] <= now_ms:
+            if (group := self._agenda.popleft()[1]) is None:
+                self._out.append(Event("told"))
+            else:
+                self._move(now_ms, group)
+        for machine in (self.lower, self.upper):
+            if machine.wake_ms is not None and machine.wake_ms <= now_ms:
+                self._note(now_ms, machine.on_timeout(now_ms))
+                self._build(now_ms)
+        if self._claim_ms is not None and self._claim_ms <= now_ms:
+            self._claim(now_ms)
+        for level, part in self.parts.items():
+            if part.wake_ms is not None and part.wake_ms <= now_ms:
+                self._route(level, part.on_timer(now_ms))
+        outcome = self._finish(now_ms)
+        if self.wake_ms is not None and self.wake_ms <= now_ms:  # what one part did has made another due
+            self.wake_ms = now_ms + 1
+        return outcome
+
+    def _election(self, group: str) -> Bully:
+        return Bully(LC, group, self.name, self.ids, self.lists.get(group, ()), self.timers, self.context.store)
+
+    def _move(self, now_ms: int, group: str) -> None:
+        """Join a group, or with "" leave the hierarchy."""
+        if group != self.lower.scope or not group:
+            self._send(self.lower.leader, Message(UP, "lost"), ("member", self.lower.scope))  # or it is counted twice
+            self._deliver(now_ms)
+            self._out += self.lower.stop()
+            self._build(now_ms)
+            self.lower, self.upper.group = self._election(group), group
+        self._out.append(Event("group", group))
+        if not group:
+            if unit := self.parts.pop(UNIT, None):
+                self._route(UNIT, unit.on_message(now_ms, Message(self.name, "left", sender=UP)))
+        elif self.lower.state is State.INACTIVE:
+            self._out += self.lower.start(now_ms)
+            if UNIT in self.parts:
+                self.parts[UNIT].context.settings.update(group=group, members=self.lists[group])
+            else:
+                self._start(now_ms, UNIT)
+
+    def _note(self, now_ms: int, outcome: Outcome) -> None:
+        self._out += outcome
+        for action in outcome:
+            if isinstance(action, Event) and action.event in _NOTICES:
+                level, kind = _NOTICES[action.event]
+                about = action.subject if level == LC else action.detail
+                if level == LC or kind == "joined" or self._lc_of(about) is None:
+                    self._mail.append((level, Message(self.name, kind, sender=about)))
+                if (level, kind) == (LC, "lost") and self.settings["elect_on_loss"] and self.lower.leader == self.name:
+                    self._out += self.lower.call_election(now_ms)
+
+    def _build(self, now_ms: int) -> None:
+        """Start and stop the parts to match the elections, and tell them of new leaders."""
+        if (self.lower.state is State.COORDINATOR) != (LC in self.parts):
+            if self.parts.pop(LC, None) is None:
+                self._order_term = 0
+                self._start(now_ms, LC)
+                self._out += self.upper.start(now_ms)
+                if self.flat:  # nobody else can stand, so there is nothing to wait for
+                    self.upper.observe(self.lower.term - 1)
+                    self._out += self.upper.on_timeout(now_ms)
+            else:
+                self._out += self.upper.stop()
+        if (self.upper.state is State.COORDINATOR) != (SC in self.parts):
+            self._claim_ms = None
+            if self.parts.pop(SC, None) is None:
+                self._start(now_ms, SC)
+                self._mail.append((SC, Message(self.name, "joined", sender=self.lower.scope)))
+        for level, machine in ((UNIT, self.lower), (LC, self.upper)):
+            if self._known.get(level) != (now := machine.leader and machine.term):
+                self._known[level] = now
+                if now:
+                    self._mail.append((level, Message(self.name, "leader", sender=UP)))
+                    if level == LC and SC in self.parts:
+                        self._claim(now_ms)
+
+    def _start(self, now_ms: int, level: str) -> None:
+        members = list(self.lists) if level == SC else self.lists[self.lower.scope]
+        added = {"group": self.lower.scope, "members": members, "timers": self.timers, "parts": self.settings["parts"]}
+        settings = self.settings["settings"] | added
+        store = self.context.store.setdefault(f"{level} part", {})
+        self.parts[level] = self.settings["parts"][level](Context(self.name, settings, self.context.seed, store))
+        self._route(level, self.parts[level].on_start(now_ms))
+
+    def _claim(self, now_ms: int) -> None:
+        self._claim_ms = next_multiple(now_ms, self.timers.announce_ms, self.timers.phase_ms)
+        self._out.append(Message(self.access, "sc-claim", {"seq": self.upper.term}))
+
+    def _deliver(self, now_ms: int) -> None:
+        while self._mail:
+            level, message = self._mail.popleft()
+            if level in self.parts:
+                self._route(level, self.parts[level].on_message(now_ms, message))
+
+    def _finish(self, now_ms: int) -> Outcome:
+        self._build(now_ms)
+        self._deliver(now_ms)
+        roles = (getattr(self.parts.get(UNIT), "role", "passive"), LC in self.parts, SC in self.parts)
+        if roles != self._known.get("roles"):
+            self._known["roles"] = roles
+            self._out.append(Event("role", self.access, roles[0] + " lc" * roles[1] + " sc" * roles[2]))
+        self._set_timer()
+        out, self._out = self._out, []
+        return out
+
+    def _set_timer(self) -> None:
+        wake_ms = self._agenda[0][0] if self._agenda else None
+        if self._claim_ms is not None and (wake_ms is None or self._claim_ms < wake_ms):
+            wake_ms = self._claim_ms
+        for timed in (self.lower, self.upper, *self.parts.values()):
+            if timed.wake_ms is not None and (wake_ms is None or timed.wake_ms < wake_ms):
+                wake_ms = timed.wake_ms
+        self.wake_ms = wake_ms
+
+    def _route(self, level: str, actions: Iterable[Message | Event] | None) -> None:
+        """Address a part's messages. `via` holds the part that is to get one, and what it needs to judge it."""
+        group = self.lower.scope
+        for action in actions or ():
+            if isinstance(action, Event):
+                self._out.append(action)
+            elif action.receiver == UP and level == UNIT:
+                self._send(self.lower.leader, action, ("member", group))
+            elif action.receiver == UP and level == LC:
+                self._send(self.upper.leader, action, ("group", group))
+            elif level == LC and action.receiver in self.ids:
+                self._commands += 1
+                self._send(action.receiver, action, (UNIT, group, self.lower.term, self._commands, self._order_term))
+            elif level == SC and action.receiver in self.lists:
+                self._commands += 1
+                via = (LC, action.receiver, self.upper.term, self._commands, 0)
+                self._send(self._lc_of(action.receiver), action, via)
+            elif level == SC:
+                self._send(self.access, action, (action.receiver, self.upper.term))
+            else:
+                self._out.append(action)
+
+    def _lc_of(self, group: str) -> str | None:
+        if group == self.lower.scope:
+            return self.name
+        speakers = [(heard_ms, name) for name, (heard_ms, theirs) in self.upper.followers.items() if theirs == group]
+        return max(speakers)[1] if speakers else None
+
+    def _send(self, receiver: str | None, action: Message, via: tuple[Any, ...]) -> None:
+        if receiver is not None:
+            message = Message(receiver, action.kind, {**action.body, "via": via}, None, self.name)
+            if receiver == self.name:
+                self._receive(message)
+            else:
+                self._out.append(message)
+
+    def _receive(self, message: Message) -> None:
+        body = dict(message.body)
+        way, source, *stamp = body.pop("via")
+        if way in ("buyer", "group"):
+            self._mail.append((SC, Message(self.name, message.kind, body, None, source)))
+        elif source != self.lower.scope:
+            return
+        elif way == "member":
+            self._mail.append((LC, Message(self.name, message.kind, body, None, message.sender)))
+        elif way in self.parts and self._obeys(way, message, *stamp):
+            self._mail.append((way, Message(self.name, message.kind, body, None, UP)))
+
+    def _obeys(self, level: str, message: Message, term: int, number: int, order_term: int) -> bool:
+        """Fence off a deposed leader, and also an LC that still passes on a deposed SC's orders."""
+        machine, store = self.lower if level == UNIT else self.upper, self.context.store
+        if term < machine.seen or 0 < order_term < store.get("obeyed sc", 0):
+            if message.sender != self.name:
+                self._out.append((machine if term < machine.seen else self.upper).refusal(message.sender))
+            return False
+        machine.observe(term)
+        key = (level, machine.scope, message.kind)
+        if (term, number) < self._latest.get(key, (0, 0)):
+            return False
+        self._latest[key] = term, number
+        if level == LC:
+            self._order_term = term
+        elif order_term:
+            self.upper.observe(order_term)
+            store["obeyed sc"] = order_term
+        return True

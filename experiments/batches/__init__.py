@@ -1,0 +1,1 @@
+"""Running many scenarios on workers, and the folder that keeps their results."""

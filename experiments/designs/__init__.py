@@ -1,0 +1,1 @@
+"""Designs of experiments: their files, their cells, and what they can tell apart."""

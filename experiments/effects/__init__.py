@@ -1,0 +1,1 @@
+"""Which factors matter: effects and interactions from a table of runs."""

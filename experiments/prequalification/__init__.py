@@ -1,0 +1,1 @@
+"""Prequalifying an aggregator: its dossier, the confidence bounds and the report."""

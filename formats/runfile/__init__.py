@@ -1,0 +1,1 @@
+"""The HDF5 run file: writing it, reading it, and its tables."""

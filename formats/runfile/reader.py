@@ -1,0 +1,198 @@
+"""Reading a run file, whole or cut short."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from aggbench.formats.errors import InputError
+from aggbench.formats.files import check_file
+from aggbench.formats.runfile.writer import EVENT, FORMAT, FORMAT_VERSION, LAG, MESSAGE
+
+BLOCK_BYTES = 2_000_000
+# What h5py raises on a damaged file.
+DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
+
+
+def is_hdf5(path: Path) -> bool:
+    return path.is_file() and h5py.is_hdf5(path)
+
+
+class RunFile:
+    """One recorded run. The file is open only while something is being read."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        check_file(self.path, limit_mb=1e6)
+        if not is_hdf5(self.path):
+            raise InputError(self.path, "is not a run file; name a .h5 file that `aggbench run` wrote")
+        with self._open() as file:
+            attrs = file.attrs
+            if attrs.get("format") != FORMAT:
+                raise InputError(self.path, "is an HDF5 file, but not an aggbench run")
+            if (version := int(attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    self.path,
+                    f"has run file format {version}, and this aggbench reads {FORMAT_VERSION}; upgrade it",
+                )
+            self.study = str(attrs["study"])
+            self.scenario = str(attrs["scenario"])
+            self.seed = int(attrs["seed"])
+            self.complete = bool(attrs["complete"])
+            self.failure = str(attrs["failure"])
+            self.simulated_s = float(attrs["simulated_s"])
+            self.wall_s = None if np.isnan(attrs["wall_s"]) else float(attrs["wall_s"])
+            self.settings: dict[str, Any] = json.loads(file["settings"][()])
+            self.facts: dict[str, Any] = json.loads(file["facts"][()])
+            self.versions: dict[str, str] = json.loads(file["versions"][()])
+            self.names = self._series_names(file)
+
+    def time_s(self, group: str) -> np.ndarray:
+        return self.series(f"{group}/time_ms") / 1000
+
+    def series(self, name: str, column: int | None = None) -> np.ndarray:
+        """Return a series such as `grid/grid_kw`, a row per time; empty if the run does not hold it."""
+        parts = [block if column is None else block[:, column].copy() for block in self.blocks(name)]
+        return np.concatenate(parts) if parts else np.empty(0)
+
+    def blocks(self, name: str) -> Iterator[np.ndarray]:
+        """Yield a series a few megabytes at a time."""
+        if name in self.names:
+            yield from self._blocks(f"series/{name}", self._rows(name.partition("/")[0]))
+
+    def columns(self, name: str) -> list[str]:
+        """Return the names of a two-dimensional series' columns."""
+        return self._labels(f"columns/{name}")
+
+    def frame(self, name: str) -> pd.DataFrame:
+        """Return a two-dimensional series as a table: `time_s`, then its columns."""
+        columns = self.columns(name)
+        time_s = self.time_s(name.partition("/")[0])
+        values = self.series(name)
+        table = pd.DataFrame(values.reshape(len(values), len(columns)), columns=columns)
+        table.insert(0, "time_s", time_s[: len(table)], allow_duplicates=True)
+        return table
+
+    def message_blocks(self) -> Iterator[pd.DataFrame]:
+        """Yield the message log, in the order of sending, a few megabytes at a time."""
+        labels = self._message_labels()
+        for block in self._blocks("messages/log"):
+            yield _message_table(block, labels)
+
+    def messages(self, kinds: tuple[str, ...] | None = None, start_s: float = 0, end_s: float = np.inf) -> pd.DataFrame:
+        """Return the messages of these kinds that were sent in this period."""
+        labels = self._message_labels()
+        codes = [code for code, kind in enumerate(labels["kinds"]) if kinds is None or kind in kinds]
+        parts = [np.empty(0, MESSAGE)]
+        for block in self._blocks("messages/log"):
+            sent_s = block["sent_ms"] / 1000
+            if sent_s[0] > end_s:
+                break
+            parts.append(block[np.isin(block["kind"], codes) & (sent_s >= start_s) & (sent_s <= end_s)])
+        return _message_table(np.concatenate(parts), labels)
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """The event log, each time by its source's own clock."""
+        words = np.array(self._labels("events/words"), dtype=object)
+        log = np.concatenate([np.empty(0, EVENT), *self._blocks("events/log")])
+        fields = ("source", "event", "subject", "detail")
+        log = log[np.all([log[name] < len(words) for name in fields], axis=0)]
+        table = pd.DataFrame({"time_s": log["time_ms"] / 1000, **{name: words[log[name]] for name in fields}})
+        return table.sort_values("time_s", kind="stable", ignore_index=True)
+
+    @cached_property
+    def lags(self) -> tuple[np.ndarray, np.ndarray]:
+        """In a real-time run, each step's time in seconds, and how many milliseconds late it was on the wall clock."""
+        with self._open() as file:
+            paced = "realtime/lag" in file
+        rows = np.concatenate([np.empty(0, LAG), *(self._blocks("realtime/lag") if paced else ())])
+        rows = rows[rows["time_ms"] > 0]  # a killed run's unwritten rows
+        return rows["time_ms"] / 1000, rows["lag_ms"].astype(float)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the recorded series, messages and events, and of nothing else."""
+        digest = hashlib.sha256()
+        for name in [*(f"series/{name}" for name in self.names), "messages/log", "events/log"]:
+            digest.update(name.encode())
+            for block in self._blocks(name):
+                if block.dtype.kind == "f":  # one NaN and one zero, however they were computed or sent
+                    block = np.where(np.isnan(block), np.nan, block + 0.0).astype(block.dtype)
+                digest.update(block.tobytes())
+        for name in ("messages/names", "messages/kinds", "events/words"):
+            digest.update(json.dumps(self._labels(name)).encode())
+        return digest.hexdigest()[:32]
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            try:  # no lock, so that a file held by a viewer or a running simulation still opens
+                file = h5py.File(self.path, "r", locking=False)
+            except OSError:  # this process has it open already, and HDF5 wants the same flags
+                file = h5py.File(self.path, "r")
+            with file:
+                yield file
+        except InputError:
+            raise
+        except DAMAGE as error:
+            raise InputError(self.path, f"is damaged ({error}); run the scenario again") from None
+
+    def _series_names(self, file: h5py.File) -> list[str]:
+        if not self.complete and not self.simulated_s:
+            return []
+        groups = file.get("series", {})
+        return sorted(f"{group}/{name}" for group in groups for name in groups[group])
+
+    def _rows(self, group: str) -> int | None:
+        """Return how many rows of a killed run were written in full."""
+        if self.complete:
+            return None
+        times = np.concatenate([np.empty(0), *self._blocks(f"series/{group}/time_ms")])
+        written = (times < round(self.simulated_s * 1000)) & (np.diff(times, prepend=-1) > 0)
+        return int(np.cumprod(written).sum())
+
+    def _blocks(self, name: str, rows: int | None = None) -> Iterator[np.ndarray]:
+        with self._open() as file:
+            try:
+                dataset = file[name]
+                rows = len(dataset) if rows is None else min(rows, len(dataset))
+                chunk = dataset.chunks[0] if dataset.chunks else 1
+                row_bytes = max(1, dataset.dtype.itemsize * int(np.prod(dataset.shape[1:])))
+                size = chunk * (max(1, BLOCK_BYTES // (row_bytes * chunk)) if self.complete else 1)
+                for start in range(0, rows, size):
+                    yield dataset[start : min(rows, start + size)]
+            except DAMAGE:
+                if self.complete:  # a kill can tear the last chunk; what came before it is good
+                    raise
+
+    def _labels(self, name: str) -> list[str]:
+        with self._open() as file:
+            if name not in file:
+                return []
+        return [text.decode() for block in self._blocks(name) for text in block]
+
+    def _message_labels(self) -> dict[str, list[str]]:
+        return {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
+
+
+def _message_table(log: np.ndarray, labels: dict[str, list[str]]) -> pd.DataFrame:
+    log = log[(log["kind"] < len(labels["kinds"])) & (log["count"] > 0)]  # a killed run's unwritten rows
+    lists = {"sender": "names", "receiver": "names", "kind": "kinds", "fate": "fates"}
+    return pd.DataFrame(
+        {
+            "sent_s": log["sent_ms"] / 1000,
+            "delivered_s": np.where(log["delivered_ms"] < 0, np.nan, log["delivered_ms"] / 1000),
+            **{column: pd.Categorical.from_codes(log[column], labels[name]) for column, name in lists.items()},
+            "count": log["count"],
+            "seq": log["seq"],
+            "kw": log["kw"],
+        }
+    )

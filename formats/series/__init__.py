@@ -1,0 +1,1 @@
+"""The reader of time series, as people and programs really save them."""

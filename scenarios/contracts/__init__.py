@@ -1,0 +1,1 @@
+"""The shipped contracts and tenders."""

@@ -1,0 +1,62 @@
+"""The settings of the election study."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from aggbench.formats.series.readoptions import ReadOptions
+from aggbench.formats.settings import Table
+from aggbench.scenarios.parts.membership import MAX_NODES, HierarchySettings
+from aggbench.scenarios.parts.settings import Moment, Period, RunSettings
+from aggbench.scenarios.tc17.settings import ServiceSettings, WeatherSettings
+
+
+class ElectionTable(HierarchySettings):
+    nodes: int = Field(12, ge=1, le=MAX_NODES)
+    """How many nodes to generate, each with one unit. They are `node-1` and up, and that number is the id."""
+    published: bool = False
+    """Whether the report sets the run's times beside those published for SYSLAB."""
+
+
+class GridSettings(Table):
+    file: str | None = Field(None, examples=["grid.json"])
+    """A pandapower grid, as JSON or Excel. By default, the CIGRE LV benchmark grid."""
+
+
+class PortfolioSettings(Table):
+    flexibility_kw: float = Field(100, gt=0, le=1e7)
+    """The relief that the generated units can give together."""
+    file: str | None = Field(None, examples=["nodes.csv"])
+    """Your own units, a row each: `name`, `bus`, `kind`, `rated_kw`, and optionally `id`, `group` and parameters."""
+    read: ReadOptions = ReadOptions()
+
+
+class DsoSettings(Table):
+    start_s: Moment = 5
+    """When the DSO starts to ask for relief."""
+    period_s: Period = 5
+    """The request period."""
+    shares: list[Annotated[float, Field(ge=0, le=10)]] = Field([0.5, 0.65, 0.4], min_length=1)
+    """What it asks for, as shares of the units' flexibility at the start. They are taken in turn, over and over."""
+    hold_s: float = Field(60, ge=1)
+    """How long each share lasts."""
+    file: str | None = Field(None, examples=["requests.csv"])
+    """Requests in kW to play back, each held until the next row, in place of the shares."""
+    column: str | int | None = Field(None, examples=["request_kw"])
+    """The requests' column, by name or by number from 1."""
+    read: ReadOptions = ReadOptions()
+
+
+class AggregatorSettings(Table):
+    lease_s: Period = 10
+    """How long a unit keeps a set-point that is not renewed. Units report, and it is renewed, each electrical step."""
+
+
+class ElectionSettings(RunSettings):
+    election: ElectionTable = ElectionTable()
+    grid: GridSettings = GridSettings()
+    weather: WeatherSettings = WeatherSettings()
+    portfolio: PortfolioSettings = PortfolioSettings()
+    dso: DsoSettings = DsoSettings()
+    aggregator: AggregatorSettings = AggregatorSettings()
+    service: ServiceSettings = ServiceSettings()

@@ -1,0 +1,211 @@
+"""Running a checked scenario into a run file, and keeping the run so far if it stops early."""
+
+import asyncio
+import logging
+import os
+import platform
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from aggbench.formats.errors import RunError
+from aggbench.scenarios.engine.bench import Bench
+from aggbench.scenarios.engine.labs import cautions, lab_for
+from aggbench.scenarios.engine.loading import Scenario
+from aggbench.scenarios.engine.scheduling import skip_idle_checks
+from aggbench.simulators.collector import Collector
+from aggbench.simulators.lab.processes import Stopped
+from aggbench.simulators.lab.session import Lab
+
+LIBRARIES = ("aggbench", "mosaik", "mosaik-api-v3", "pandapower", "numpy", "scipy", "h5py")
+WATCH_S = 0.1
+LOG = logging.getLogger("aggbench")
+Progress = Callable[[float], None]
+Watch = Callable[[float, dict[str, float], Lab], None]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run. `file` holds the run so far."""
+
+    def __init__(self, file: Path) -> None:
+        super().__init__(str(file))
+        self.file = file
+
+
+def run_scenario(scenario: Scenario, file: Path, progress: Progress | None = None, watch: Watch | None = None) -> None:
+    """Run it, calling `progress` with the simulated seconds now and then. What `progress` raises stops the run.
+
+    In a real-time run, `watch` is called after each step with the time, the newest recorded numbers and the lab.
+    """
+    stop = threading.Event()
+    with stopping_on_signals(stop):
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            pass
+        else:  # a notebook: mosaik needs a loop of its own
+            with ThreadPoolExecutor(1) as pool:
+                return pool.submit(_run, scenario, file, progress, watch, stop).result()
+        return _run(scenario, file, progress, watch, stop)
+
+
+def _run(scenario: Scenario, file: Path, progress: Progress | None, watch: Watch | None, stop: threading.Event) -> None:
+    loop = asyncio.new_event_loop()
+    loop.set_exception_handler(lambda *_: None)  # the first failure is reported; the rest follow from it
+    bench = Bench(loop, scenario.settings.timing(), scenario.settings.seed, lab_for(scenario, stop))
+    try:
+        with closing(bench.lab):
+            bench.lab.open()
+            _wire(bench, scenario, file, watch)
+            _record(bench, file, progress, stop)
+    except Stopped:  # before the first step
+        raise KeyboardInterrupt from None
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        failure = RunError(f"{file}: cannot be written ({reason}); free space, or use --out")
+        failure.file = file if file.is_file() else None
+        raise failure from error
+    finally:
+        with suppress(OSError, RuntimeError):
+            bench.world.shutdown()
+
+
+def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> None:
+    """Wire it and arm the devices. A run that cannot start leaves no file."""
+
+    def after_step(time_ms: int) -> None:
+        if watch:
+            watch(time_ms / 1000, {k: v for part in bench.parts.values() for k, v in part.latest().items()}, bench.lab)
+
+    bench.start("collector", Collector, {"file": str(file), "header": _header(scenario)})
+    try:
+        scenario.draft.module.wire(bench, scenario.plan)
+        if scenario.settings.speed():
+            bench.pace(after_step)
+        bench.lab.arm()
+    except BaseException:
+        bench.parts["collector"].finalize()
+        file.unlink()
+        raise
+    for text in cautions(bench.lab):
+        LOG.warning(text)
+
+
+def _record(bench: Bench, file: Path, progress: Progress | None, stop: threading.Event) -> None:
+    """Simulate, then make the devices safe, and only then see to the file."""
+    started, failure = time.perf_counter(), None
+    try:
+        _simulate(bench, progress, stop)
+    except BaseException as error:
+        failure = Interrupted(file) if stop.is_set() else error
+    wall_s = time.perf_counter() - started
+    written_to = bench.lab.secure()
+    unsafe = "\n".join(
+        f"{d} may not have its safe set-point, so check it now: it {d.trouble}" for d in written_to if not d.safe
+    )
+    events = [("bench", "safe" if d.safe else "not_safe", d.name, "" if d.safe else d.trouble) for d in written_to]
+    if (clock := bench.lab.clock).overruns and not failure:
+        late = (
+            f"{clock.overruns} steps were over {clock.max_lag_ms:g} ms late, the worst by {clock.worst_lag_ms:.0f} ms"
+        )
+        LOG.warning(f"{file.stem}: {late}; lower realtime.speed, raise step_s or free the machine")
+    try:
+        if failure:
+            _salvage(bench, wall_s, events, failure)
+            raise failure
+        if not bench.parts["collector"].close(wall_s, events):
+            raise RunError("a simulator stopped the run early")
+        if unsafe:
+            raise RunError(unsafe)
+    except BaseException as error:
+        if unsafe and error.args != (unsafe,):
+            LOG.warning(unsafe)
+        if isinstance(error, RunError):
+            error.file = file
+        raise
+
+
+def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event) -> None:
+    """Stopping happens between steps, never in the middle of a write."""
+    world = bench.world._async_world
+
+    skip_idle_checks(world)
+
+    async def watched() -> None:
+        simulation = asyncio.create_task(world.run(bench.timing.end_ms + 1, lazy_stepping=False))
+        while not (await asyncio.wait([simulation], timeout=WATCH_S))[0]:
+            if stop.is_set():
+                raise Stopped
+            if progress:
+                progress(bench.parts["ict"].progress_ms() / 1000)
+        simulation.result()
+
+    loop = bench.world.loop
+    try:
+        loop.run_until_complete(watched())
+    finally:
+        for task in asyncio.all_tasks(loop):
+            if task.get_name().startswith("Runner for"):
+                task.cancel()
+
+
+def _salvage(bench: Bench, wall_s: float, events: list[Any], error: BaseException) -> None:
+    """Write what the simulators still hold. One that has died must not keep the others' data out."""
+    records, reached_ms = [], 0
+    with suppress(Exception):
+        reached_ms = bench.parts["ict"].progress_ms()
+    for name, part in bench.parts.items():
+        if name != "collector":
+            with suppress(Exception):
+                records += part.drain(reached_ms)
+    reason = "interrupted" if isinstance(error, KeyboardInterrupt) else str(error) or type(error).__name__
+    with suppress(OSError, RuntimeError):
+        bench.parts["collector"].close(wall_s, events, reason, records, reached_ms)
+
+
+@contextmanager
+def stopping_on_signals(stop: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C, SIGTERM or lost terminal asks the run to stop. A second breaks into code that hangs."""
+
+    def handle(*_: Any) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # not under nohup
+        numbers.append(signal.SIGHUP)
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handle) for number in numbers if in_main}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+    if stop.is_set():  # it came as the run was ending
+        raise KeyboardInterrupt
+
+
+def _header(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "study": scenario.draft.study,
+        "scenario": scenario.draft.name,
+        "seed": scenario.settings.seed,
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "settings": scenario.settings.model_dump(),
+        "facts": scenario.plan.facts,
+        "versions": _versions(),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}

@@ -1,0 +1,165 @@
+"""Putting an elected hierarchy into a study, with your own unit, LC and SC parts.
+
+    class Settings(RunSettings):
+        election: ElectionTimers = ElectionTimers()      # in a slow study, raise them along with the step
+
+    members = plan_hierarchy(
+        "aggregator",                                    # the address that the buyer talks to
+        {"node-1": "zone-1", "node-2": "zone-1", "node-3": "zone-2"},     # ids rise in this order
+        settings.election.plan(settings, problems),
+        parts={"unit": "my.module:Unit", "lc": "my.module:Lc", "sc": "my.module:Sc"},
+        settings={"any": "data that all parts get"},
+        repeat=["request"],                              # what a new SC is sent again
+    )
+    ict = plan_ict(settings, problems, members)          # in place of plan_network
+
+    start_election(bench, members, ders, fleets=fleets)  # in place of bench.network(ders, ...)
+
+`controllers.hierarchy` says how the parts talk to one another, and `controllers.sharing` is a full set of them.
+`verification.leaders.Leaders` reads who led when from the run file.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from aggbench.controllers.base import to_ms
+from aggbench.formats.errors import Problems
+from aggbench.formats.settings import Table
+from aggbench.scenarios.engine.bench import Bench
+from aggbench.scenarios.parts.settings import Period, RunSettings, plan_network
+from aggbench.simulators.ders.simulator import fleet_name
+from aggbench.simulators.hosts.election import Election
+from aggbench.simulators.streams import stream_key
+
+ROLES = ("sc", "lc", "executer")
+SHARING = {
+    "unit": "aggbench.controllers.election.sharing:Gateway",
+    "lc": "aggbench.controllers.election.sharing:LocalController",
+    "sc": "aggbench.controllers.election.sharing:SupervisoryController",
+}
+MAX_CALLS = 500_000
+Change = tuple[int, int, str]  # when a node is told, how much later it acts, and its new group ("" to leave)
+
+
+class ElectionTimers(Table):
+    answer_s: Period = 0.2
+    """T': how long a node that has called an election waits for an answer from a higher id."""
+    wait_s: Period = 0.6
+    """T'': how long it then waits for the winner's announcement."""
+    check_s: Period = 0.4
+    """How often a node checks on its coordinator."""
+    check_timeout_s: Period = 0.42
+    """How long a check may go unanswered. It is sent seven times in this time."""
+    announce_s: Period = 1
+    """How often a leader announces itself again to nodes that do not follow it, and an SC to the buyer."""
+    elect_on_loss: bool = False
+    """Whether a group also elects when it loses a node that leads nothing, as published."""
+
+    def plan(self, run: RunSettings, problems: Problems) -> dict[str, Any]:
+        """Check the timers against the slowest link, and return them for `plan_hierarchy`."""
+        links = [run.ict.model_copy(update=link.model_dump(exclude_none=True)) for link in run.ict.links.values()]
+        trip_ms = 2 * max(round(link.latency_ms) + round(link.jitter_ms) for link in (run.ict, *links))
+        keys = ("answer", "wait", "check", "check_timeout", "announce")
+        timers = {f"{key}_ms": to_ms(getattr(self, f"{key}_s")) for key in keys}
+        trip = f"a round trip, which takes up to {trip_ms / 1000:g} s (twice the latency and jitter)"
+        for key in keys:
+            if timers[f"{key}_ms"] <= trip_ms:
+                given = getattr(self, f"{key}_s")
+                problems.add(f"election.{key}_s", f"{given:g} is not longer than {trip}; raise it above that")
+        if trip_ms < timers["wait_ms"] <= timers["answer_ms"] + trip_ms:
+            cure = f"raise it above {(timers['answer_ms'] + trip_ms) / 1000:g}, which is answer_s and a round trip"
+            problems.add("election.wait_s", f"{self.wait_s:g} ends before a winner can announce; {cure}")
+        # All nodes check at the same moments, which spares the simulation most of its rounds.
+        phase_ms = stream_key(run.seed, "checks") % timers["check_ms"]
+        return {"timers": timers | {"phase_ms": phase_ms}, "elect_on_loss": self.elect_on_loss}
+
+
+def plan_hierarchy(
+    access: str,
+    groups: Mapping[str, str],
+    timers: Mapping[str, Any],
+    parts: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    repeat: Sequence[str] = (),
+    levels: int = 2,
+    ids: Mapping[str, int] | None = None,
+    changes: Mapping[str, Sequence[Change]] | None = None,
+) -> dict[str, Any]:
+    """Return the `members` of an election simulator: the nodes, and the access point called `access`.
+
+    `groups` gives each node's group at the start, or "" if it joins later. With one level, give all the same group.
+    """
+    ids, changes = dict(ids or {name: number for number, name in enumerate(groups, 1)}), changes or {}
+    everyone = sorted(groups, key=ids.__getitem__)
+    lists: dict[str, list[str]] = {}
+    for name in everyone:
+        for group in dict.fromkeys([groups[name], *(change[2] for change in changes.get(name, ()))]):
+            if group:
+                lists.setdefault(group, []).append(name)
+    shared = {"access": access, "levels": levels, "ids": ids, "everyone": everyone, "lists": lists, **timers}
+    shared |= {"parts": dict(parts), "settings": dict(settings)}
+    nodes = {
+        name: {
+            "controller": "aggbench.controllers.election.node:Node",
+            "settings": shared | {"group": groups[name], "changes": list(changes.get(name, ()))},
+        }
+        for name in groups
+    }
+    point = {"nodes": ids, "repeat": list(repeat)}
+    return {**nodes, access: {"controller": "aggbench.controllers.election.access:AccessPoint", "settings": point}}
+
+
+def plan_ict(
+    settings: RunSettings,
+    problems: Problems,
+    members: Mapping[str, Any],
+    others: Sequence[str] = ("dso",),
+    fleets: Mapping[str, Collection[str]] | None = None,
+) -> dict[str, Any]:
+    """Return the ICT simulator's settings for these hierarchies, and `others`, of which the last is their buyer.
+
+    A fault may name a role, a group or `AGGREGATOR/units`. An aggregator's crash is that of its host, the SC.
+    """
+    nodes = {name: member["settings"] for name, member in members.items() if "access" in member["settings"]}
+    points = [name for name in members if name not in nodes]
+    aliases = {role: [f"{points[0]}/{role}"] for role in ROLES}
+    aliases |= {f"{point}/{role}": [f"{point}/{role}"] for point in points for role in ROLES}
+    for name, node in nodes.items():
+        for alias in filter(None, (fleet_name(node["access"]), node["group"])):
+            aliases.setdefault(alias, []).append(name)
+    for name in (*members, *others, *(fleets or ())):
+        aliases.pop(name, None)
+    for name, link in settings.ict.links.items():
+        for end in filter(aliases.__contains__, link.between):
+            problems.add(f"ict.links.{name}.between", f"{end!r} is no single node; give a link for each node")
+    buyers = dict.fromkeys(points, others[-1])
+    ict = plan_network(settings, problems, [*others, *aliases, *members], fleets or {}, buyers)
+    for fault in ict["faults"]:
+        meaning = dict(aliases)
+        if fault["kind"] == "crash":
+            meaning |= {point: [f"{point}/sc"] for point in points}
+        elif fault["kind"] == "partition":
+            meaning |= {point: [point, *aliases.get(fleet_name(point), ())] for point in points}
+        for side in ("targets", "peers"):
+            if fault[side]:
+                fault[side] = list(dict.fromkeys(name for given in fault[side] for name in meaning.get(given, [given])))
+    return ict
+
+
+def start_election(bench: Bench, members: Mapping[str, Any], ders: Any = None, **settings: Any) -> None:
+    """Start the election simulator. With `ders` and its `fleets`, each node is wired to the unit of its name."""
+    election = bench.start("election", Election, {"members": members, **settings})
+    bench.network(election, list(members))
+    if ders is not None:
+        bench.connect(ders, election, ("outbox", "readings"))
+        bench.connect(election, ders, ("commands", "inbox"), time_shifted=1, initial_data={"commands": None})
+
+
+def check_size(members: Mapping[str, Any], problems: Problems, place: str) -> None:
+    """Refuse a hierarchy whose first election would not fit in memory: Bully's calls grow as the square."""
+    shared = next(iter(members.values()))["settings"]
+    calls = sum(len(nodes) * (len(nodes) - 1) // 2 for nodes in shared["lists"].values())
+    calls += len(shared["lists"]) * len(shared["ids"]) // 2
+    if calls > MAX_CALLS:
+        cure = "use two levels with about as many groups as nodes in each, or fewer nodes"
+        problems.add(place, f"one election would take about {calls:,} calls, and the limit is {MAX_CALLS:,}; {cure}")

@@ -1,0 +1,139 @@
+"""A portfolio as a table of units: the user's own, or one generated to a size."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggbench.formats.errors import InputError, Problems, suggest
+from aggbench.formats.series.readoptions import ReadOptions
+from aggbench.formats.tables import read_table
+from aggbench.scenarios.parts.settings import MAX_UNITS
+from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Conditions
+from aggbench.simulators.ders.simulator import fleet_name
+from aggbench.simulators.ders.units import Units
+from aggbench.simulators.grid.model import GridModel
+from aggbench.simulators.streams import stream
+
+UnitTable = dict[str, list[Any]]  # a list per column; `bus` is a row of the grid's bus table
+MIX = ("load", "battery", "heating", "ev", "battery", "pv", "load")
+RESERVED = ("dso", "dispatch", "ict", "grid", "time_s")
+POSITIVE = ("rated_kw", "capacity_kwh", "efficiency", "time_constant_s", "rise_c")
+SHARES = ("soc", "min_soc", "max_soc", "efficiency")
+
+
+def fleets_of(units: UnitTable) -> dict[str, list[str]]:
+    """Return each fleet's address with its units' names."""
+    fleets: dict[str, list[str]] = {}
+    for name, aggregator in zip(units["name"], units["aggregator"], strict=True):
+        fleets.setdefault(fleet_name(aggregator), []).append(name)
+    return fleets
+
+
+def at_rest(units: UnitTable, weather: Conditions) -> tuple[np.ndarray, np.ndarray]:
+    """Return each unit's neutral power at the start, and the relief that it can give then."""
+    resting = Units(units, 1000, weather)
+    return resting.power_kw[0], resting.power_kw[0] - resting.min_kw[0]
+
+
+def generate(flexibility_kw: Mapping[str, float], count: int, grid: GridModel, weather: Conditions) -> UnitTable:
+    """Return `count` units that give each aggregator its flexibility, placed as the grid's load is.
+
+    The draws do not depend on the run's seed: replicates test the same portfolio.
+    """
+    aggregators = list(flexibility_kw)
+    sizes = [count // len(aggregators) + (i < count % len(aggregators)) for i in range(len(aggregators))]
+    kinds = [MIX[i % len(MIX)] for size in sizes for i in range(size)]
+    random = stream(0, "portfolio")
+    weights = np.cumsum(np.maximum(grid.load_shape.real, 0))
+    loads = np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])
+    units: UnitTable = {
+        "name": [f"{kind}-{number}" for number, kind in enumerate(kinds, 1)],
+        "aggregator": [name for name, size in zip(aggregators, sizes, strict=True) for _ in range(size)],
+        "bus": grid.load_bus[random.permutation(loads)].tolist(),
+        "kind": kinds,
+        "rated_kw": random.uniform(0.7, 1.3, count).tolist(),
+    }
+    owner = np.repeat(np.arange(len(aggregators)), sizes)
+    scale = np.array(list(flexibility_kw.values())) / np.bincount(owner, at_rest(units, weather)[1])
+    units["rated_kw"] = [float(f"{kw:.4g}") for kw in np.array(units["rated_kw"]) * scale[owner]]
+    return units
+
+
+def read_portfolio(
+    path: Path, grid: GridModel | None, options: ReadOptions | None = None, owner: str = ""
+) -> UnitTable:
+    """Read and check the user's units. Without a grid they need no buses, and with one `owner` no aggregators."""
+    required = ("name", *([] if owner else ["aggregator"]), *(["bus"] if grid else []), "kind", "rated_kw")
+    table = read_table(path, required, (*PARAMETERS, *([] if grid else ["bus"])), ("rated_kw", *PARAMETERS), options)
+    for doubt in table.attrs["doubts"]:
+        logging.getLogger("aggbench").warning("%s: %s", path, doubt)
+    if not 0 < len(table) <= MAX_UNITS:
+        raise InputError(path, f"has {len(table):,} units; give from 1 to {MAX_UNITS:,}, a row each")
+    table["kind"], table["aggregator"] = table["kind"].str.casefold(), owner or table["aggregator"]
+    problems = Problems(path)
+    reserved = dict.fromkeys(RESERVED, "the bench itself")
+    reserved |= {fleet_name(name): f"the units of {name!r} together" for name in table["aggregator"].unique()}
+    taken = dict.fromkeys(table["aggregator"], "an aggregator") | reserved
+    buses = bus_rows(grid) if grid else {}
+    rows = []
+    for line, unit in zip(table.index, table.to_dict("records"), strict=True):
+        found = _unit_problems(unit, taken, reserved)
+        taken.setdefault(unit["name"], f"line {line}")
+        row, problem = find_bus(unit["bus"], buses, grid) if grid else (0, "")
+        rows.append(row)
+        for text in filter(None, [*found, problem]):
+            problems.add(f"line {line}", text)
+    problems.raise_any()
+    return {name: table[name].tolist() for name in table.columns} | {"bus": rows}
+
+
+def _unit_problems(unit: Mapping[Any, Any], taken: Mapping[str, str], reserved: Mapping[str, str]) -> list[str]:
+    """`taken` and `reserved` say who has each name that a unit, and an aggregator, may not have."""
+    found = [f"{key} is empty; fill it in" for key in ("name", "aggregator") if not unit[key]]
+    if unit["name"] and unit["name"] in taken:
+        found.append(f"the name {unit['name']!r} is taken by {taken[unit['name']]}; give each unit its own")
+    if (owner := unit["aggregator"]) in reserved:
+        found.append(f"the aggregator's name {owner!r} is taken by {reserved[owner]}; rename it")
+    if unit["kind"] not in KINDS:
+        return [*found, f"kind {unit['kind']!r} is unknown; {suggest(unit['kind'], KINDS)}"]
+    defaults = KINDS[unit["kind"]].defaults
+    given = {key: unit[key] for key in defaults if not np.isnan(unit.get(key, np.nan))} | {"rated_kw": unit["rated_kw"]}
+    for key, value in given.items():
+        if not np.isfinite(value) or (key in POSITIVE and value <= 0) or (key.endswith("_s") and value < 0):
+            found.append(f"{key} is {'empty' if np.isnan(value) else f'{value:g}'}; give a positive number")
+        elif key in ("cooling_kw", "inverter_kva") and value < 0:
+            found.append(f"{key} is {value:g}; give 0 or more")
+        elif key in SHARES and not 0 <= value <= 1:
+            found.append(f"{key} is {value:g}; give a share from 0 to 1")
+    values = defaults | given
+    for low, high in (("min_soc", "max_soc"), ("min_c", "max_c")):
+        if low in values and values[low] > values[high]:
+            found.append(f"{low} ({values[low]:g}) is above {high} ({values[high]:g}); swap them")
+    return found
+
+
+def bus_rows(grid: GridModel) -> dict[str, set[int]]:
+    rows: dict[str, set[int]] = {}
+    for row, (index, name) in enumerate(grid.net.bus.name.fillna("").astype(str).items()):
+        for key in filter(None, (str(index), name.strip().casefold(), grid.buses[row].casefold())):
+            rows.setdefault(key, set()).add(row)
+    return rows
+
+
+def find_bus(text: str, buses: Mapping[str, set[int]], grid: GridModel) -> tuple[int, str]:
+    if text.casefold().startswith("index "):
+        rows: Sequence[int] = [row for row, index in enumerate(grid.net.bus.index) if str(index) == text[6:].strip()]
+    else:
+        rows = sorted(buses.get(text.casefold()) or buses.get(text.removesuffix(".0"), set()))
+    if not rows:
+        return 0, f"bus {text!r} is not in the grid; {suggest(text, grid.buses)}"
+    if len(rows) > 1:
+        return 0, f"bus {text!r} could be several; write " + " or ".join(
+            f"'index {grid.net.bus.index[r]}'" for r in rows[:4]
+        )
+    return rows[0], "" if grid.supplied[
+        rows[0]
+    ] else f"bus {text!r} is cut off from the grid connection; choose another"

@@ -1,0 +1,45 @@
+"""Users' time series as a run needs them: from its start, without gaps, and long enough."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from aggbench.formats.errors import InputError
+from aggbench.formats.series.reader import read_series
+from aggbench.formats.series.readoptions import ReadOptions
+
+MAX_BRIDGED_STEPS = 3.5
+
+
+def read_profile(
+    file: str,
+    column: str | int | None,
+    duration_s: float,
+    start: str | float | None = None,
+    unit: str | None = None,
+    held: bool = False,
+    options: ReadOptions | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that cover the run, as seconds from its start and values.
+
+    A row stands for one step of the file. The last row of a `held` series stands for good.
+    """
+    series = read_series(Path(file), column, unit=unit, options=options)
+    for doubt in series.doubts:
+        logging.getLogger("aggbench").warning("%s: %s", file, doubt)
+    if start is not None:
+        series = series.since(start)
+    seconds, values = series.seconds, series.values.to_numpy(float)
+    if not held and seconds[-1] + series.step_s < duration_s:
+        covers = f"covers {seconds[-1] + series.step_s:g} s, and the run needs {duration_s:g} s"
+        raise InputError(file, f"{covers}; shorten duration_s, or start earlier in the file")
+    rows = int(np.searchsorted(seconds, duration_s)) + (not held)
+    if (gaps := np.isnan(values[:rows])).any():
+        when = series.values.index[gaps.argmax()]
+        raise InputError(file, f"{series.column} has no value at {when}; fill it in, or use another period")
+    if not held and (holes := np.diff(seconds[:rows]) > MAX_BRIDGED_STEPS * series.step_s).any():
+        before, after = (series.time(int(holes.argmax()) + row) for row in (0, 1))
+        if np.count_nonzero(np.diff(seconds) == series.step_s) > 0.8 * (len(seconds) - 1):  # not a few corner points
+            raise InputError(file, f"has no rows between {before} and {after}; fill them in, or use another period")
+    return seconds[:rows], values[:rows]

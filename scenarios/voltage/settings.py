@@ -1,0 +1,137 @@
+"""The settings of the voltage control study."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from aggbench.formats.settings import Table
+from aggbench.scenarios.parts.daily import DaysSettings
+from aggbench.scenarios.parts.hierarchy import ElectionTimers
+from aggbench.scenarios.parts.settings import MAX_UNITS, Period, RunSettings, Share
+
+MAX_ZONES = 50
+
+
+class GridSettings(Table):
+    file: str | None = Field(None, examples=["grid.json"])
+    """A pandapower grid, as JSON or Excel. By default, a feeder like the published one."""
+
+
+class ZoneSettings(Table):
+    buses: list[str | int] = Field(min_length=1)
+    """Its buses, by name or index."""
+    meter: str | int | None = None
+    """The one among them whose voltage the DSO measures."""
+
+
+Zones = Annotated[
+    Annotated[int, Field(ge=1, le=MAX_ZONES), Tag("count")]
+    | Annotated[list[ZoneSettings], Field(min_length=1, max_length=MAX_ZONES), Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list) else "count"),
+]
+
+
+class BaseloadSettings(Table):
+    level_kw: float | None = Field(None, gt=0, le=1e9, examples=[1500])
+    """The households' load at the evening peak. By default, the grid's own load."""
+    variability: Share = 0.04
+    """The standard deviation of the random part of their sum, over its mean."""
+    spread: Share = 0.25
+    """The same, for each load by itself."""
+
+
+class PortfolioSettings(Table):
+    pvs: int = Field(160, ge=1, le=MAX_UNITS // 2)
+    """How many PV systems to place as the load is. Each zone gets at least one."""
+    pv_share: float = Field(1.0, gt=0, le=10)
+    """Their rating in all, over the peak load."""
+    inverter_ratio: float = Field(1.1, ge=1, le=10)
+    """An inverter's kVA over its PV's kW."""
+    evs: int = Field(160, ge=1, le=MAX_UNITS // 2)
+    """How many EVs to place likewise. A battery holds 5.5 hours of charging."""
+    ev_share: float = Field(0.75, gt=0, le=10)
+    """Their rating in all, over the peak load."""
+
+
+class AutonomousSettings(Table):
+    alpha: float = Field(0.2, gt=0, le=1)
+    """The weight of each step's voltage in the fast average."""
+    beta: float = Field(0.001, gt=0, le=1)
+    """Its weight in the slow average, and in sigma. It must be far below alpha."""
+    sigma_floor_pu: float = Field(0.005, gt=0, le=1)
+    """The least that sigma is taken to be."""
+    dead_band: Share = 0.01
+    """K: the inverters' dead band, as a share of the range from `min_pu` to `max_pu`."""
+    min_pu: float = Field(0.9, gt=0)
+    """U_min: the lowest voltage allowed."""
+    max_pu: float = Field(1.1, gt=0)
+    """U_max: the highest voltage allowed."""
+    c_pv: float = Field(0.2, ge=0, le=100)
+    """The share of its rating that an inverter gives for a sag of one sigma."""
+    c_ev: float = Field(0.3, ge=0, le=1000)
+    """How strongly a sag holds EVs back. P_available counts as 1 when it is a mean zone's whole EV rating."""
+    random: Share = 0.2
+    """The EVs' random term is uniform from 0 to this."""
+
+
+class ControlSettings(Table):
+    scheme: Literal["none", "autonomous", "hybrid"] = "hybrid"
+    """No control, the units' own controllers alone, or those under the DSO and the aggregator."""
+    period_s: Period = 600
+    """How often the hierarchy runs: a whole number of steps."""
+    leaders: Literal["fixed", "elected"] = "fixed"
+    """Whether the LCs and the SC are `fixed`, or `elected` among each zone's gateways."""
+    gateways: int = Field(3, ge=1, le=50)
+    """With elected leaders: how many nodes of each zone can stand."""
+
+
+class DsoSettings(Table):
+    noise_pu: float = Field(0.001, ge=0, le=0.1)
+    """The standard deviation of a meter's error."""
+    max_iterations: int = Field(100, ge=1, le=1_000_000)
+    """The QP's solver gives up after this many iterations, and the last good request is repeated."""
+    controller: str = "aggbench.controllers.voltagedso:VoltageDso"
+    """The DSO: `file.py:Class` or `module:Class`. This code is run."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Any keys, for your own DSO."""
+
+
+class AggregatorSettings(Table):
+    kw_price: float = Field(10, gt=0, le=1e6)
+    """The cost of moving all EVs by their whole rating, where a deviation of 0.01 pu costs 1. Both count squared."""
+    kvar_price: float = Field(5, gt=0, le=1e6)
+    """The same, for a kvar from the inverters for each kW of their PV."""
+    lease_s: Period | None = Field(None, examples=[900])
+    """How long an order holds, and a silent unit is counted on. By default, one and a half periods."""
+    controller: str = "aggbench.controllers.voltagezones:Supervisor"
+    """The SC: `file.py:Class` or `module:Class`. This code is run."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Any keys, for your own SC and LCs."""
+
+
+class LcSettings(Table):
+    controller: str = "aggbench.controllers.voltagezones:ZoneController"
+    """Each zone's LC: `file.py:Class` or `module:Class`. This code is run."""
+
+
+class ServiceSettings(Table):
+    reference_pu: float = Field(1.0, ge=0.8, le=1.2)
+    """The voltage that the DSO aims for, and from which deviation is measured."""
+    band_pu: float = Field(0.01, gt=0, le=0.5)
+    """`share_in_band` counts the time within this of the reference."""
+
+
+class VoltageSettings(RunSettings):
+    zones: Zones | None = Field(None, examples=[5])
+    """How many to draw from electrical distances, by default five; or a list of tables with `buses` and `meter`."""
+    grid: GridSettings = GridSettings()
+    baseload: BaseloadSettings = BaseloadSettings()
+    weather: DaysSettings = DaysSettings()
+    portfolio: PortfolioSettings = PortfolioSettings()
+    autonomous: AutonomousSettings = AutonomousSettings()
+    control: ControlSettings = ControlSettings()
+    dso: DsoSettings = DsoSettings()
+    aggregator: AggregatorSettings = AggregatorSettings()
+    lc: LcSettings = LcSettings()
+    election: ElectionTimers = ElectionTimers()
+    service: ServiceSettings = ServiceSettings()

@@ -1,0 +1,1 @@
+"""Who asks for a service or gives its signal: the DSO, a reserve's buyer, the frequency, a forecaster."""

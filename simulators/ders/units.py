@@ -1,0 +1,118 @@
+"""All units of a run with their unit controllers, which guard the owners' limits and let set-points expire."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Conditions, Heating, Pv
+
+
+def selector(positions: Sequence[int] | np.ndarray) -> Any:
+    """Return an index for these positions: a slice where they are in a row, which is faster."""
+    array = np.asarray(positions, dtype=int)
+    return slice(int(array[0]), int(array[-1]) + 1) if len(array) and (np.diff(array) == 1).all() else array
+
+
+class Units:
+    """`table` maps `kind`, `rated_kw` and any optional parameter to a list with an entry per unit.
+
+    Each unit follows its target with a first-order lag, from the millisecond at which a set-point arrives.
+    Row 0 of `power_kw` is the units, and row 1 their twins that are never activated.
+    `power_kw` is the power at this instant, and `mean_kw` that over the step that has just ended.
+    """
+
+    def __init__(self, table: Mapping[str, Sequence[Any]], step_ms: int, start: Conditions) -> None:
+        kinds = np.asarray(table["kind"])
+        size = len(kinds)
+        numbers = {name: np.array(table[name], dtype=float) for name in ("rated_kw", *PARAMETERS) if name in table}
+        if "trips" in table:
+            numbers["trips"] = np.fromiter(table["trips"], dtype=object, count=size)
+        self.step_ms = step_ms
+        self.models = []
+        self.lag_ms = np.empty(size)
+        for name, kind in KINDS.items():
+            if (kinds == name).any():
+                where = selector((kinds == name).nonzero()[0])
+                model = kind({key: values[where] for key, values in numbers.items()}, step_ms / 1000)
+                self.models.append((where, model))
+                self.lag_ms[where] = np.maximum(model.given["response_s"] * 1000, 1e-6)
+        self._reversible = [(w, m) for w, m in self.models if isinstance(m, Heating) and m.reversible]
+        self.inverter_kva = np.zeros(size)
+        for where, model in self.models:
+            if isinstance(model, Pv):
+                self.inverter_kva[where] = model.given["inverter_kva"]
+        self._decay = np.exp(-step_ms / self.lag_ms)
+        self.setpoint_kw = np.full(size, np.nan)
+        self.expiry_ms, self.seq = np.full((2, size), -np.inf)
+        self.min_kw, self.max_kw, self.neutral_kw = np.zeros((3, 2, size))
+        self.now_ms = 0
+        self._plan(start)
+        self.power_kw = self.mean_kw = self.target_kw.copy()
+        self._coast()
+
+    @property
+    def state(self) -> np.ndarray:
+        """Each unit's charge or temperature; NaN where it has neither."""
+        state = np.empty(len(self.lag_ms))
+        for where, model in self.models:
+            state[where] = model.state[0]
+        return state
+
+    @property
+    def reactive_limit_kvar(self) -> np.ndarray:
+        """The reactive power that each inverter has room for, either way."""
+        return np.sqrt(np.maximum(self.inverter_kva**2 - self.power_kw[0] ** 2, 0.0))
+
+    def choose_direction(self, where: Any, direction: Any, seq: float) -> None:
+        """Before a set-point, ask buildings to heat (1), to cool (-1) or to choose (0), for the whole of this step."""
+        for own, model in self._reversible:
+            asked = np.zeros(len(self.seq))
+            asked[own] = model.asked[0]
+            asked[where] = np.where(self.seq[where] <= seq, direction, asked[where])
+            if (asked[own] != model.asked[0]).any():
+                model.asked[0] = asked[own]
+                self.min_kw[:, own], self.max_kw[:, own], self.neutral_kw[:, own] = model.envelope(self._conditions)
+
+    def command(self, where: Any, arrival_ms: Any, power_kw: Any, lease_ms: float, seq: float) -> None:
+        """Take a set-point that arrived during this step. NaN is neutral; an older `seq` changes nothing."""
+        fresh = self.seq[where] <= seq
+        if np.count_nonzero(fresh) < len(fresh):
+            where, power_kw = (
+                np.arange(len(self.seq))[where][fresh],
+                np.broadcast_to(power_kw, fresh.shape)[fresh],
+            )
+            arrival_ms = np.broadcast_to(arrival_ms, fresh.shape)[fresh]
+        self.seq[where], self.setpoint_kw[where], self.expiry_ms[where] = seq, power_kw, arrival_ms + lease_ms
+        wanted_kw = np.where(np.isnan(power_kw), self.neutral_kw[0, where], power_kw)
+        target_kw = np.minimum(np.maximum(wanted_kw, self.min_kw[0, where]), self.max_kw[0, where])
+        change_kw = target_kw - self.target_kw[0, where]
+        self.target_kw[0, where] = target_kw
+        # The lag is linear, so the response to this change adds to what was under way.
+        left_ms = self.now_ms + self.step_ms - arrival_ms
+        self._next_kw[0, where] -= change_kw * np.expm1(-left_ms / self.lag_ms[where])
+        self._mean_target_kw[0, where] += change_kw * (left_ms / self.step_ms)
+
+    def advance(self, now: Conditions) -> None:
+        """Finish the step."""
+        mean_kw = self.mean_kw = self._mean_target_kw - (self._next_kw - self.power_kw) * (self.lag_ms / self.step_ms)
+        for where, model in self.models:
+            model.advance(mean_kw[:, where], self._conditions)
+        self.power_kw = self._next_kw
+        self.now_ms += self.step_ms
+        self._plan(now)
+        self._coast()
+
+    def _plan(self, now: Conditions) -> None:
+        self._conditions = now
+        for where, building in self._reversible:
+            building.asked[0] *= self.expiry_ms[where] > self.now_ms
+        for where, model in self.models:
+            self.min_kw[:, where], self.max_kw[:, where], self.neutral_kw[:, where] = model.envelope(now)
+        target_kw = self.neutral_kw.copy()
+        np.copyto(target_kw[0], self.setpoint_kw, where=(self.expiry_ms > self.now_ms) & ~np.isnan(self.setpoint_kw))
+        self.target_kw = np.minimum(np.maximum(target_kw, self.min_kw), self.max_kw)
+
+    def _coast(self) -> None:
+        self._next_kw = self.target_kw + (self.power_kw - self.target_kw) * self._decay
+        self._mean_target_kw = self.target_kw.copy()

@@ -1,0 +1,1 @@
+"""Running controllers: the dispatch unit, the aggregators and the election layer."""

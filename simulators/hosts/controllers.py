@@ -1,0 +1,151 @@
+"""Running controllers: their messages and timers in time order, their clocks, and their crashes."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from typing import Any, ClassVar
+
+from aggbench.controllers import Context, Event, Message
+from aggbench.formats.errors import RunError
+from aggbench.simulators.base import Part, Recorder, only
+from aggbench.simulators.hosts.loading import describe_failure, load_controller
+from aggbench.simulators.ict.mailbox import NEVER
+from aggbench.simulators.streams import clock_offset_ms, stream_key
+
+NOTICE = -1  # in place of the time of sending: a crash or restart, which comes before that instant's messages
+TIMER = NEVER  # and a timer, which comes after them
+
+
+@dataclass(slots=True)
+class Seat:
+    """One entity's place in a host."""
+
+    kind: Any  # the controller's class
+    context: Context
+    offset_ms: int
+    passive: frozenset[str]
+    author: Any  # the class that a failure is reported of: its own, or a guest's that it runs
+    controller: Any = None  # None while it is down
+    wake_ms: int = NEVER
+
+
+class Host:
+    """`members` maps each entity's name to its `controller` (a class, or its name) and its `settings`."""
+
+    def __init__(self, seed: int, members: Mapping[str, Any], clock_error_ms: int, recorder: Recorder) -> None:
+        specs = dict.fromkeys(member["controller"] for member in members.values())
+        kinds = {spec: load_controller(spec) if isinstance(spec, str) else spec for spec in specs}
+        self.seats = {
+            name: Seat(
+                kinds[member["controller"]],
+                Context(name, member["settings"], stream_key(seed, "controller", name)),
+                clock_offset_ms(seed, name, clock_error_ms),
+                frozenset(getattr(kinds[member["controller"]], "passive", ())),
+                member.get("guest") or kinds[member["controller"]],
+            )
+            for name, member in members.items()
+        }
+        self._events = recorder.events
+        self._waking: list[Any] = [(0, NOTICE - 1, name, 0, Message(name, "restart")) for name in sorted(members)]
+        self._passive: list[Any] = []
+        self._passive_elsewhere: dict[str, Any] = {}
+        self._introduction = {"passive": {name: sorted(seat.passive) for name, seat in self.seats.items()}}
+        self._sent: list[tuple[int, Message]] = []
+        self._until_ms = self._window_ms = 0
+
+    def work(self, inbox: Mapping[str, Any]) -> dict[str, Any]:
+        """Work through everything before the inbox's `until_ms`, and return the outbox."""
+        self._until_ms, self._window_ms = inbox["until_ms"], inbox["window_ms"]
+        if "passive" in inbox:
+            self._passive_elsewhere = {n: kinds for n, kinds in inbox["passive"].items() if n not in self.seats}
+        waking, passive = self._waking, self._passive
+        for entry in inbox["messages"]:
+            quiet = entry[1] != NOTICE and entry[4].kind in self.seats[entry[4].receiver].passive
+            heappush(passive if quiet else waking, entry)
+        while waking or passive:
+            queue = passive if not waking or (passive and passive[0] < waking[0]) else waking
+            if queue[0][0] >= self._until_ms:
+                break
+            self._handle(heappop(queue), queue is passive)
+        while waking and waking[0][1] == TIMER and self.seats[waking[0][2]].wake_ms != waking[0][0]:
+            heappop(waking)  # a timer that was moved
+        outbox = {"messages": self._sent, "wake_ms": waking[0][0] if waking else None, **self._introduction}
+        self._sent, self._introduction = [], {}
+        return outbox
+
+    def _handle(self, entry: Any, passive: bool) -> None:
+        time_ms, sent_ms, name, _, message = entry
+        seat = self.seats[name if sent_ms == TIMER else message.receiver]
+        now_ms, sent_before = time_ms + seat.offset_ms, len(self._sent)
+        if sent_ms <= NOTICE and message.kind == "crash":
+            seat.controller, seat.wake_ms = None, NEVER
+            return
+        if sent_ms > NOTICE and (seat.controller is None or (sent_ms == TIMER and seat.wake_ms != time_ms)):
+            return
+        try:
+            if sent_ms == TIMER:
+                seat.wake_ms = NEVER
+                actions = seat.controller.on_timer(now_ms)
+            elif sent_ms <= NOTICE:
+                seat.controller = seat.kind(seat.context)
+                actions = seat.controller.on_start(now_ms)
+            else:
+                actions = seat.controller.on_message(now_ms, message)
+            for action in actions or ():
+                self._act(time_ms, seat, action)
+            wake_ms = seat.controller.wake_ms
+            wake_ms = NEVER if wake_ms is None or wake_ms > NEVER else max(time_ms, int(wake_ms) - seat.offset_ms)
+        except RunError:  # from a controller in another process, and in words already
+            raise
+        except (Exception, SystemExit) as error:  # the user's code may raise anything
+            file = getattr(sys.modules.get(seat.author.__module__), "__file__", None)
+            raise _failure(seat, entry, describe_failure(error, file)) from error
+        if sent_ms == TIMER and wake_ms == time_ms:
+            raise _failure(seat, entry, "on_timer must set wake_ms to a later time, or to None")
+        if passive and (len(self._sent) > sent_before or wake_ms < seat.wake_ms):
+            raise _failure(seat, entry, f"it acts on `{message.kind}`, so take that out of its `passive`")
+        if wake_ms != seat.wake_ms:
+            seat.wake_ms = wake_ms
+            if wake_ms != NEVER:
+                heappush(self._waking, (wake_ms, TIMER, seat.context.name, 0, None))
+
+    def _act(self, time_ms: int, seat: Seat, action: Message | Event) -> None:
+        name = seat.context.name
+        if isinstance(action, Message):
+            message = Message(str(action.receiver), str(action.kind), dict(action.body), action.units, name)
+            self._sent.append((time_ms, message))
+            if message.kind not in self._passive_elsewhere.get(message.receiver, ()):
+                # This may cause something that we have to see first.
+                self._until_ms = min(self._until_ms, time_ms + self._window_ms)
+        elif isinstance(action, Event):
+            stamp_ms = max(0, time_ms + seat.offset_ms)
+            self._events.append((time_ms, stamp_ms, name, str(action.event), str(action.subject), str(action.detail)))
+        else:
+            raise TypeError(f"it returned {action!r:.60}, which is neither a Message nor an Event")
+
+
+def _failure(seat: Seat, entry: Any, reason: str) -> RunError:
+    time_ms, sent_ms, _, _, message = entry
+    when = "on its timer" if sent_ms == TIMER else "on starting"
+    if NOTICE < sent_ms < TIMER:
+        when = f"on `{message.kind}` from {message.sender}"
+    whose = "aggbench's" if seat.author.__module__.startswith("aggbench.") else "your"
+    who = f"{whose} {seat.author.__name__}, running as {seat.context.name},"
+    return RunError(f"{who} failed at {time_ms / 1000:.3f} s of simulated time, {when}: {reason}")
+
+
+class Controllers(Part):
+    """Hosts any controllers in mosaik. The dispatch unit and the aggregators each get one of these."""
+
+    model = "Controllers"
+    inputs: ClassVar[tuple[str, ...]] = ("inbox",)
+    posts: ClassVar[tuple[str, ...]] = ("outbox",)
+
+    def setup(self, settings: Mapping[str, Any]) -> None:
+        self.host = Host(self.seed, settings["members"], settings.get("clock_error_ms", 0), self.recorder)
+
+    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+        inbox = only(inputs, "inbox")
+        self.out["outbox"] = self.host.work(inbox)
+        return inbox["next_ms"]

@@ -1,0 +1,1 @@
+"""The ICT simulator: links, faults, the rounds in which messages are handed over, and their log."""

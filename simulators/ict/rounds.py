@@ -1,0 +1,133 @@
+"""Millisecond events without a mosaik step for each.
+
+Nothing sent at `t` arrives before `t + L`, where L is the least latency. So in each round a simulator
+may work through everything before the others' next work plus L. Electrical steps and faults have no
+latency, and so bound every round. docs/architecture.md has the whole argument.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from aggbench.controllers import Message
+from aggbench.simulators.base import Recorder, Timing
+from aggbench.simulators.ict.faults import Fault, holder
+from aggbench.simulators.ict.mailbox import NEVER, Delivery, Mailbox
+from aggbench.simulators.ict.network import Network
+
+
+class Rounds:
+    """Takes each simulator's outbox, and gives each its messages and the time up to which it may work.
+
+    `ports` maps a simulator to its entities' `names`, its `fleets` of units, and whether it is `clocked`.
+    """
+
+    def __init__(
+        self,
+        seed: int,
+        timing: Timing,
+        ports: Mapping[str, Any],
+        settings: Mapping[str, Any],
+        recorder: Recorder,
+    ) -> None:
+        self.timing, self.recorder = timing, recorder
+        self.lockstep = settings.get("lockstep", False)
+        self.mailboxes = {name: Mailbox(port.get("clocked", False)) for name, port in ports.items()}
+        fleets = {fleet: units for port in ports.values() for fleet, units in port.get("fleets", {}).items()}
+        self.port_of = {
+            entity: name for name, port in ports.items() for entity in (*port["names"], *port.get("fleets", ()))
+        }
+        self.network = Network(seed, list(self.port_of), fleets, settings)
+        self.port_of |= {unit: self.port_of[fleet] for fleet, units in fleets.items() for unit in units}
+        self.window_ms = 1 if self.lockstep else self.network.least_latency_ms
+        self._passive: dict[str, Sequence[str]] = {}
+        self._crashes: Counter[str] = Counter()
+        self._roles: dict[str, Sequence[Any]] = {}
+        self._notices: dict[str, list[Delivery]] = {name: [] for name in ports}
+        faults = [Fault(**fault) for fault in settings.get("faults", ())]
+        changes = [(f.at_ms, False, n, f) for n, f in enumerate(faults)]
+        changes += [(f.end_ms, True, n, f) for n, f in enumerate(faults)]
+        self._changes = sorted((c for c in changes if c[0] < timing.end_ms), reverse=True)
+
+    def play(self, now_ms: int, outboxes: Mapping[str, Mapping[str, Any]]) -> tuple[dict[str, Any], int]:
+        """Return an inbox for each simulator that steps now, and the time of the next round."""
+        news = self._take_in(outboxes)
+        electrical = now_ms % self.timing.step_ms == 0 or now_ms == self.timing.end_ms
+        limit_ms = self.timing.next_step(now_ms)
+        work = {
+            name: (now_ms if electrical else limit_ms) if box.clocked else box.next_work_ms()
+            for name, box in self.mailboxes.items()
+        }
+        first_ms = now_ms if electrical else min(work.values())
+        while self._changes and self._changes[-1][0] <= first_ms and self._changes[-1][0] < limit_ms:
+            time_ms, ends, _, fault = self._changes.pop()
+            for port in self._change(time_ms, ends, fault):
+                if not self.mailboxes[port].clocked:
+                    work[port] = min(work[port], time_ms)
+                    first_ms = min(first_ms, time_ms)
+        if self._changes:
+            limit_ms = min(limit_ms, self._changes[-1][0])
+        next_ms = min(limit_ms, first_ms + self.window_ms)
+        limit_ms = min(limit_ms, self.timing.end_ms)
+
+        earliest, second = sorted([*work.values(), NEVER])[:2]
+        inboxes = {}
+        for name, box in self.mailboxes.items():
+            if box.clocked and not electrical:
+                continue
+            others_ms = second if work[name] == earliest and not self.lockstep else min(earliest, first_ms)
+            until_ms = min(limit_ms, now_ms + 1 if box.clocked else others_ms + self.window_ms)
+            messages = box.collect(until_ms)
+            if self._notices[name]:
+                messages += self._notices[name]
+                self._notices[name] = []
+            inboxes[name] = {"messages": messages, "until_ms": until_ms, "next_ms": next_ms, **news}
+        return inboxes, next_ms
+
+    def _take_in(self, outboxes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+        """Send what the simulators have posted. Returns what they all need to be told."""
+        news: dict[str, Any] = {"window_ms": self.window_ms}
+        for name, outbox in outboxes.items():
+            wake_ms = outbox.get("wake_ms")
+            self.mailboxes[name].wake_ms = NEVER if wake_ms is None else wake_ms
+            if "roles" in outbox:
+                self._roles.update(outbox["roles"])
+            if outbox.get("passive") and not self.lockstep:
+                self._passive.update(outbox["passive"])
+                news["passive"] = dict(self._passive)
+        for outbox in outboxes.values():
+            for sent_ms, message in outbox["messages"]:
+                flight = self.network.send(sent_ms, message)
+                passive = message.kind in self._passive.get(message.receiver, ())
+                self.mailboxes[self.port_of[message.receiver]].post(flight, passive)
+        return news
+
+    def _change(self, time_ms: int, ends: bool, fault: Fault) -> list[str]:
+        """Start or end a fault, and return the simulators that are told of a crash or a restart."""
+        if ends:
+            self.network.end(fault)
+        else:
+            fault.targets = self._resolved(time_ms, fault, fault.targets)
+            fault.peers = fault.peers and self._resolved(time_ms, fault, fault.peers)
+            self.network.start(fault)
+        told = []
+        for target in fault.targets:
+            self.recorder.event(time_ms, "ict", "fault_end" if ends else "fault_start", target, fault.name)
+            if fault.kind == "crash":
+                self._crashes[target] += -1 if ends else 1
+                if self._crashes[target] == (0 if ends else 1):
+                    notice = Message(target, "restart" if ends else "crash")
+                    notices = self._notices[self.port_of[target]]
+                    notices.append((time_ms, -1, target, len(notices), notice))
+                    told.append(self.port_of[target])
+        return told
+
+    def _resolved(self, time_ms: int, fault: Fault, names: Sequence[str]) -> list[str]:
+        """Put in the place of each role a node that holds it now."""
+        found = [name for name in names if name in self.port_of]
+        for role in (name for name in names if name not in self.port_of):
+            if node := holder(role, self._roles, {*found, *+self._crashes}):
+                found.append(node)
+            else:
+                self.recorder.event(time_ms, "ict", "fault_missed", role, fault.name)
+        return found

@@ -1,0 +1,1 @@
+"""Devices behind sockets: their protocols, their traffic, and the record of how they behaved."""

@@ -1,0 +1,1 @@
+"""Emulated devices, to rehearse with."""

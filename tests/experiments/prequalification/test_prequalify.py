@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from aggbench.experiments.prequalification.bounds import judge
+from aggbench.experiments.prequalification.dossier import Requirement, read_dossier
+
+FEW = ("replicates=2", "disturbances.portfolio.availability=[0.7, 1.0]", "disturbances.houses.noise=[0.0, 0.1]")
+HALF_HEARTED = """
+from aggbench.controllers.frr import FrrAggregator
+
+class HalfHearted(FrrAggregator):
+    def on_message(self, now_ms, message):
+        if message.kind == "activate":
+            message.body["kw"] /= 2
+        return super().on_message(now_ms, message)
+"""
+
+
+@pytest.fixture
+def prequalify(cli):
+    def run(*changes, dossier="frr-houses"):
+        sets = [word for change in (*FEW, *changes) for word in ("--set", change)]
+        return cli("prequalify", dossier, *sets, "--workers", 1, "--out", "out", "--json")
+
+    return run
+
+
+def verdict(values, **requirement):
+    values = np.array(values, float)
+    return judge(Requirement(metric="x", **requirement), values, np.ones(values.shape, bool), 0.95)
+
+
+def test_the_shipped_dossier_is_the_published_grid():
+    dossier = read_dossier("frr-houses")
+    assert (len(dossier.design.layout.cells), dossier.design.total, dossier.missing) == (49, 4900, [])
+
+
+@pytest.mark.system
+def test_our_aggregator_passes_until_a_function_is_missing_or_the_limit_is_tight(prequalify, browser):
+    outcome = prequalify()
+    assert outcome.status == 0 and outcome.json[0]["passed"]
+
+    outcome = prequalify("checklist.H=false")
+    assert (outcome.status, outcome.json[0]["missing_functions"], outcome.json[0]["reused"]) == (1, ["H"], 8)
+    text = browser("out/report.html")
+    assert "Missing functions: H (client management)" in text and "55.33" in text
+
+    outcome = prequalify("requirements.accuracy.max=10")
+    failing = outcome.json[0]["requirements"]["accuracy"]["failing_cells"]
+    assert outcome.status == 1 and [cell["levels"]["portfolio.availability"] for cell in failing] == [0.7, 0.7]
+
+
+def test_an_aggregator_that_delivers_half_fails_in_every_cell(prequalify, tmp_path):
+    (tmp_path / "poor.py").write_text(HALF_HEARTED)
+    outcome = prequalify("aggregator.controller=poor.py:HalfHearted")
+    accuracy = outcome.json[0]["requirements"]["accuracy"]
+    assert (outcome.status, accuracy["passed"], len(accuracy["failing_cells"])) == (1, False, 4)
+    assert accuracy["mean"] == pytest.approx(125, abs=2)
+
+
+def test_the_bound_counts_each_replicate_once_since_its_cells_share_a_seed():
+    random = np.random.default_rng(4)
+    values = 50 + random.normal(0, 5, (10, 1)) + random.normal(0, 1, (10, 6))
+    upper, lower = verdict(values, max=60), verdict(values, min=40)
+    assert upper.bound == pytest.approx(
+        stats.ttest_1samp(values.mean(1), 0, alternative="less").confidence_interval()[1]
+    )
+    assert lower.cell_bounds == pytest.approx(
+        stats.ttest_1samp(values, 0, alternative="greater").confidence_interval()[0]
+    )
+
+
+def test_a_mean_within_the_limit_fails_if_its_bound_is_not():
+    found = verdict([[50], [58], [66]], max=60)
+    assert found.mean == 58 and not found.passed
+
+
+def test_a_failing_cell_is_shown_and_fails_the_requirement_only_if_asked():
+    values = [[10, 70], [11, 71]]
+    assert verdict(values, max=60).passed and verdict(values, max=60).failing.tolist() == [False, True]
+    assert not verdict(values, max=60, every_cell=True).passed
+
+
+def test_what_never_happened_is_not_a_pass():
+    values = [[1], [1], [1], [np.nan]]
+    assert verdict(values, max=60).reasons == ["it never happened in 1 runs"]
+    assert verdict(values, max=60, max_never=0.25).passed
+    assert not verdict([[np.nan], [np.nan]], max=60, max_never=0.9).passed
+
+
+def test_a_spread_is_judged_by_its_bound():
+    values = np.random.default_rng(5).normal(5, 1, (400, 1))
+    assert verdict(values, max=6, max_spread=1.2).passed and not verdict(values, max=6, max_spread=values.std()).passed
+
+
+def test_a_disturbance_is_drawn_for_each_replicate_from_its_distribution():
+    design = read_dossier(
+        "frr-houses", {"disturbances.ict.loss": {"uniform": [0, 0.05]}, "public_network": True}
+    ).design
+    losses = np.reshape([design.run(number).levels["ict.loss"] for number in range(1, 4901)], (100, 49))
+    assert not np.ptp(losses, axis=1).any() and stats.kstest(losses[:, 0], "uniform", (0, 0.05)).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ("requirements.accuracy.metric=rms", "'rms' is no metric"),
+        ("requirements.accuracy.min=1", "needs max or min"),
+        ("checklist.Z=true", "checklist.Z: is no function"),
+        ("public_network=true", "no network outage"),
+        ("aggregator.controller=gone.py:Gone", "no such file"),
+        ("replicates=1", "replicates: should be greater than or equal to 2"),
+    ],
+)
+def test_a_bad_dossier_is_refused_before_the_first_run(prequalify, tmp_path, change, expected):
+    outcome = prequalify(change)
+    assert outcome.status == 2 and expected in outcome.err, outcome.err
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,1 @@
+"""Judging any measurements by a contract."""

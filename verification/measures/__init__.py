@@ -1,0 +1,1 @@
+"""What any study measures in a run file: delivery, owners' limits, the grid, leaders, devices and lag."""

@@ -1,0 +1,36 @@
+"""How well a run kept its units' owners' services: comfort for heating, and charge for batteries and EVs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.indices import FloatArray, non_delivery_index, performance_index
+from aggbench.verification.services import CHARGE, COMFORT_C, charge_qos, comfort_qos
+
+
+def owners_qos(run: RunFile) -> Iterator[FloatArray]:
+    """Yield QoS in pieces, a row per time and a column per unit that has a band. A unit's own limits are its ideal."""
+    units = run.facts["units"]
+    heats, stores = np.isin(units["kind"], ["heating"]), np.isin(units["kind"], ["battery", "ev"])
+
+    def limits(keys: tuple[str, str], usual: tuple[float, float], chosen: np.ndarray) -> list[FloatArray]:
+        given = (np.array(units.get(key, [np.nan] * len(chosen)), dtype=float)[chosen] for key in keys)
+        return [np.where(np.isnan(own), default, own) for own, default in zip(given, usual, strict=True)]
+
+    comfort, charge = limits(("min_c", "max_c"), COMFORT_C, heats), limits(("min_soc", "max_soc"), CHARGE, stores)
+    charge[0] = np.minimum(*charge)  # an EV has no floor of its own, and its ceiling may be below the usual one
+    for block in run.blocks("units/state"):
+        state = block.astype(float).round(5)  # it is stored to seven digits, and a full battery must not look overfull
+        yield np.hstack([comfort_qos(state[:, heats], *comfort), charge_qos(state[:, stores], *charge)])
+
+
+def owners_indices(run: RunFile) -> dict[str, float | None]:
+    """Return eta and epsilon over all such units and times; None if there are none."""
+    squares, count = np.zeros(2), 0
+    for qos in owners_qos(run):
+        if known := np.count_nonzero(~np.isnan(qos)):
+            squares += known * np.array([performance_index(qos), non_delivery_index(qos)]) ** 2
+            count += int(known)
+    eta, epsilon = np.sqrt(squares / count).tolist() if count else (None, None)
+    return {"eta_owners": eta, "epsilon_owners": epsilon}

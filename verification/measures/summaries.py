@@ -1,0 +1,72 @@
+"""What the metrics and reports of FCR, PowerMax and voltage control share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.indices import non_delivery_count, non_delivery_index, performance_index
+from aggbench.verification.responsiveness import rms_error
+
+HOURS = "Time (h)"
+
+
+def number(reduce: Callable[..., Any], values: np.ndarray) -> float | None:
+    """Reduce the known values to one; None if there are none."""
+    known = values[~np.isnan(values)]
+    return float(reduce(known)) if known.size else None
+
+
+def rms(values: np.ndarray) -> float | None:
+    return number(rms_error, values)
+
+
+def indices(qos: np.ndarray) -> dict[str, Any]:
+    """Return `eta`, `epsilon` and `ndc`; None for a service that was never due."""
+    if np.isnan(qos).all():
+        return dict.fromkeys(("eta", "epsilon", "ndc"))
+    return {"eta": performance_index(qos), "epsilon": non_delivery_index(qos), "ndc": non_delivery_count(qos)}
+
+
+def of_kind(run: RunFile, kind: str) -> np.ndarray:
+    return np.array(run.facts["units"]["kind"]) == kind
+
+
+def kind_series(run: RunFile, name: str, kind: str, reduce: Callable[..., Any] = np.sum) -> np.ndarray:
+    """Reduce a series of the units over those of one kind, at each time."""
+    chosen = of_kind(run, kind)
+    rows = [
+        reduce(block[:, chosen].astype(float), axis=1) if chosen.any() else np.full(len(block), np.nan)
+        for block in run.blocks(name)
+    ]
+    return np.concatenate([np.empty(0), *rows])
+
+
+def unmet_kwh(run: RunFile) -> float:
+    """Return the energy that EVs lacked of a full charge, summed over their departures."""
+    units, time_s = run.facts["units"], run.time_s("units")
+    departures = [(unit, trip[0]) for unit, trips in enumerate(units["trips"]) for trip in trips]
+    unit, at_s = np.array(departures).reshape(-1, 2).T
+    unit, rows = unit.astype(int), np.searchsorted(time_s, at_s - 1e-6)
+    full, capacity_kwh = (np.array(units[key], dtype=float)[unit] for key in ("max_soc", "capacity_kwh"))
+    total_kwh, first = 0.0, 0
+    for block in run.blocks("units/state"):
+        here = (first <= rows) & (rows < first + len(block))
+        lack_kwh = (full[here] - block[rows[here] - first, unit[here]]) * capacity_kwh[here]
+        total_kwh += float(np.maximum(lack_kwh.round(3), 0).sum())  # the charge is stored to seven digits
+        first += len(block)
+    return total_kwh
+
+
+def fault_marks(run: RunFile, unit_s: float = 1.0) -> dict[str, float | None]:
+    """Return the faults' starts and ends, as marks for a figure whose time is in so many seconds."""
+    marks = {}
+    for fault in run.facts["faults"]:
+        for label, time_ms in ((fault["name"], fault["at_ms"]), (f"{fault['name']} ends", fault["end_ms"])):
+            marks[label] = time_ms / 1000 / unit_s if time_ms / 1000 < run.simulated_s else None
+    return marks
+
+
+def count_events(run: RunFile, event: str) -> int:
+    return int((run.events.event == event).sum())

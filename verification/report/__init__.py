@@ -1,0 +1,1 @@
+"""Reports: a page as data, its figures, and the report of runs."""

@@ -1,0 +1,119 @@
+"""Plotly figures as plain data. Long series are thinned without losing a peak."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from aggbench.verification.report.page import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLOURS = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#56b4e9",
+    "#b8a800",
+)
+INK, GREY = "#1c2430", "#8793a3"
+MAX_POINTS = 4000
+Trace = dict[str, Any]
+
+
+def text(value: object) -> str:
+    """Plotly reads markup and `%{...}` in labels; users' names must stay text."""
+    return html.escape(str(value), quote=False).replace("%{", "%&#123;")
+
+
+def values(array: Any) -> list[Any]:
+    """Return numbers to six digits or to a thousandth, whichever is finer, with None for gaps; or timestamps."""
+    array = np.asarray(array)
+    if array.dtype.kind == "M":
+        return np.datetime_as_string(array, unit="ms").tolist()
+    if array.dtype.kind not in "fiub":
+        return [None if item is None else text(item) for item in array.tolist()]
+    numbers = array.astype(float).tolist()
+    return [None if x - x != 0 else round(x, 3) if abs(x) >= 1000 else float(f"{x:.6g}") for x in numbers]
+
+
+def peaks(*series: np.ndarray, points: int = MAX_POINTS) -> np.ndarray:
+    """Return the rows to draw: in each bucket, every series' least and greatest, and a gap if there is one."""
+    size = len(series[0])
+    if size <= points:
+        return np.arange(size)
+    width = -(-size * 2 * len(series) // points)
+    chosen = [np.array([0, size - 1])]
+    for one in series:
+        buckets = np.pad(np.asarray(one, dtype=float), (0, -size % width), mode="edge").reshape(-1, width)
+        gaps, starts = np.isnan(buckets), np.arange(len(buckets)) * width
+        chosen += [
+            starts + np.where(gaps, np.inf, buckets).argmin(1),
+            starts + np.where(gaps, -np.inf, buckets).argmax(1),
+        ]
+        chosen.append((starts + gaps.argmax(1))[gaps.any(1)])
+    return np.unique(np.minimum(np.concatenate(chosen), size - 1))
+
+
+def line(name: str, x: Any, y: Any, colour: str = BLUE, steps: bool = False, dash: str = "solid", **more: Any) -> Trace:
+    rows = peaks(np.asarray(y))
+    style = {"color": colour, "width": 1.5, "dash": dash, "shape": "hv" if steps else "linear"}
+    data = {"x": values(np.asarray(x)[rows]), "y": values(np.asarray(y)[rows])}
+    return {"type": "scatter", "mode": "lines", "name": text(name), **data, "line": style, **more}
+
+
+def band(name: str, x: Any, low: Any, high: Any, fill: str = "rgba(0,158,115,0.2)") -> list[Trace]:
+    edge = {"steps": True, "hoverinfo": "skip", "legendgroup": text(name), "colour": "rgba(0,0,0,0)"}
+    return [
+        line(name, x, low, showlegend=False, **edge),  # type: ignore[arg-type]
+        line(name, x, high, fill="tonexty", fillcolor=fill, **edge),  # type: ignore[arg-type]
+    ]
+
+
+def figure(
+    title: str,
+    traces: Sequence[Trace],
+    y_title: str,
+    x_title: str = "Time (s)",
+    marks: Mapping[str, float | None] | None = None,
+    height: int = 360,
+    **layout: Any,
+) -> Figure:
+    """`marks` are named times, drawn as vertical lines. `layout` is laid over plotly's, one level deep."""
+    axis = {"gridcolor": "#e8ebf0", "zerolinecolor": "#c9cfd9", "automargin": True}
+    base: dict[str, Any] = {
+        "title": {"text": text(title), "x": 0.01, "y": 0.98, "font": {"size": 15}},
+        "height": height,
+        "margin": {"l": 60, "r": 15, "t": 50, "b": 40},
+        "font": {"family": "system-ui, sans-serif", "color": INK},
+        "xaxis": {"title": {"text": text(x_title), "standoff": 4}, **axis},
+        "yaxis": {"title": {"text": text(y_title)}, **axis},
+        "legend": {
+            "orientation": "h",
+            "yref": "container",
+            "y": 0,
+            "yanchor": "bottom",
+            "traceorder": "normal",
+        },
+        "colorway": list(COLOURS),
+        **_marks(marks or {}),
+    }
+    for key, value in layout.items():
+        base[key] = base[key] | value if isinstance(base.get(key), dict) else value
+    return {"data": list(traces), "layout": base}
+
+
+def _marks(marks: Mapping[str, float | None]) -> dict[str, Any]:
+    """Labels take turns on either side and at two heights, since times may be milliseconds apart."""
+    shapes, notes = [], []
+    style = {"color": GREY, "width": 1, "dash": "dot"}
+    for number, (name, x) in enumerate((name, x) for name, x in marks.items() if x is not None):
+        shapes.append({"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1, "line": style})
+        place = {
+            "xanchor": "right" if number < 2 else "left",
+            "yanchor": "top" if number > 2 and number % 2 else "bottom",
+        }
+        notes.append({"x": x, "yref": "paper", "y": 1, "text": text(name), "showarrow": False, **place})
+    return {"shapes": shapes, "annotations": notes}

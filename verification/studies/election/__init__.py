@@ -1,0 +1,1 @@
+"""The election study: its metrics and its report."""

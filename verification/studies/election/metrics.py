@@ -1,0 +1,102 @@
+"""The election study's metrics, from the run file alone. docs/election.md defines each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.delivery import Delivery, stretches
+from aggbench.verification.measures.leaders import Leaders, struck
+from aggbench.verification.measures.summaries import count_events, number
+from aggbench.verification.studies.election.page import LABELS, page
+
+__all__ = ["LABELS", "metrics", "page"]
+
+
+def metrics(run: RunFile) -> dict[str, Any]:
+    """With several faults the times and deviations are the first one's, and `faults` lists each one's."""
+    leaders, delivery = Leaders(run, run.facts["units"]["aggregator"][0]), Delivery.of(run)
+    settled_s = run.settings["dso"]["start_s"] + run.settings["service"]["response_s"] + delivery.step_s
+    faults = [fault for fault in run.facts["faults"] if struck(run, fault["name"])]
+    each = [_fault_metrics(run, leaders, delivery, fault, settled_s) for fault in faults]
+    undisturbed = {"rms_before_kw": delivery.rms_kw(settled_s), **delivery.totals(settled_s)}
+    return {
+        **dict.fromkeys(LABELS),
+        "settle_s": leaders.settling_s(0),
+        "start_messages": leaders.messages(0),
+        **(each[0] if each else undisturbed),
+        "regroup_s": _regroup_s(run, leaders),
+        "replace_s": max(leaders.vacancies_s, default=None),
+        "false_elections": leaders.false_elections,
+        "live_nodes": len(leaders.live),
+        "supervisors": sorted(leaders.in_office("sc"), key=run.facts["ids"].get),
+        "local_controllers": sorted(leaders.in_office("lc"), key=run.facts["ids"].get),
+        "min_vm_pu": number(np.min, run.series("grid/min_vm_pu")),
+        "failed_power_flows": count_events(run, "power_flow_failed"),
+        "faults": [
+            {"name": fault["name"], "kind": fault["kind"], "target": ", ".join(struck(run, fault["name"])), **found}
+            for fault, found in zip(faults, each, strict=True)
+        ],
+    }
+
+
+def _fault_metrics(
+    run: RunFile, leaders: Leaders, delivery: Delivery, fault: Mapping[str, Any], settled_s: float
+) -> dict[str, Any]:
+    fault_s = fault["at_ms"] / 1000
+    takeover_s = leaders.settling_s(fault_s)
+    restored_s = _restored_s(run, delivery, fault_s, takeover_s or 0.0)
+    end_s = np.inf if restored_s is None else restored_s
+    return {
+        "fault_s": fault_s,
+        "takeover_s": takeover_s,
+        "messages": leaders.messages(fault_s),
+        "restoration_s": None if restored_s is None else round(restored_s - fault_s, 3),
+        "lost_share_kw": _share_kw(run, struck(run, fault["name"]), fault_s),
+        "band_excess_kw": delivery.band_excess_kw(fault_s, end_s),
+        "rms_before_kw": delivery.rms_kw(settled_s, fault_s),
+        "rms_fault_kw": delivery.rms_kw(fault_s),
+        "rms_recovery_kw": delivery.rms_kw(fault_s, end_s),
+        "rms_restored_kw": delivery.rms_kw(restored_s),
+        **delivery.totals(fault_s),
+    }
+
+
+def _restored_s(run: RunFile, delivery: Delivery, fault_s: float, takeover_s: float) -> float | None:
+    """Return when delivery is in the band for `service.hold_s`, until the next fault or change, or to the end."""
+    others_s = [fault["at_ms"] / 1000 for fault in run.facts["faults"]]
+    others_s += [change[0] / 1000 for own in run.facts["changes"].values() for change in own]
+    # What a fault does may show only when a lease has run out.
+    shown_s = fault_s + takeover_s + run.settings["aggregator"]["lease_s"]
+    until_s = min([delivery.end_s, *(time_s for time_s in others_s if time_s > shown_s)])
+    after = delivery.weights_s(fault_s) > 0
+    if delivery.end_s < shown_s and delivery.in_band[after].all():
+        return None  # the run ended before the fault had to show
+    for start, end in stretches(delivery.in_band & after) if after.any() else ():
+        start_s, end_s = max(float(delivery.time_s[start]), fault_s), delivery.time_s[end - 1] + delivery.step_s
+        if end_s >= min(start_s + run.settings["service"]["hold_s"], until_s) - 1e-6:
+            return start_s
+    return None
+
+
+def _share_kw(run: RunFile, names: list[str], time_s: float) -> float | None:
+    """Return the relief that these units gave at a time."""
+    row, first = np.searchsorted(run.time_s("units"), time_s, side="right") - 1, 0
+    chosen = np.isin(run.columns("units/power_kw"), names)
+    for neutral_kw, power_kw in zip(run.blocks("units/neutral_kw"), run.blocks("units/power_kw"), strict=False):
+        if row < first + len(power_kw):
+            return float((neutral_kw - power_kw)[row - first, chosen].sum())
+        first += len(power_kw)
+    return None
+
+
+def _regroup_s(run: RunFile, leaders: Leaders) -> float | None:
+    """Return the time from the first order until all who got it have acted on it, and the nodes agree."""
+    changes = [change for own in run.facts["changes"].values() for change in own]
+    if not changes:
+        return None
+    told_ms = min(change[0] for change in changes)
+    late_s = max(delay_ms for at_ms, delay_ms, _ in changes if at_ms == told_ms) / 1000
+    settling_s = leaders.settling_s(told_ms / 1000 + late_s)
+    return None if settling_s is None or told_ms / 1000 + late_s >= run.simulated_s else round(late_s + settling_s, 3)

@@ -1,0 +1,147 @@
+"""The election study's report."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.summaries import fault_marks
+from aggbench.verification.report.leaderfigures import MAX_NODES, roles_figure, shown_nodes, states_figure, terms_table
+from aggbench.verification.report.page import Finding, Page, Section, Table
+
+LABELS = {
+    "settle_s": "First agreement on leaders (s)",
+    "start_messages": "Messages to reach it",
+    "regroup_s": "Steady after the first order to change (s)",
+    "replace_s": "Slowest replacement of an LC that left (s)",
+    "fault_s": "Fault at (s)",
+    "takeover_s": "Takeover, until all agree again (s)",
+    "messages": "Messages for the takeover",
+    "false_elections": "False elections",
+    "restoration_s": "Delivery back in the band after (s)",
+    "lost_share_kw": "Share of the units struck (kW)",
+    "band_excess_kw": "Furthest outside the band meanwhile (kW)",
+    "rms_before_kw": "RMS deviation before the fault (kW)",
+    "rms_fault_kw": "RMS deviation from the fault on (kW)",
+    "rms_recovery_kw": "RMS deviation in recovery (kW)",
+    "rms_restored_kw": "RMS deviation once restored (kW)",
+    "out_of_band_s": "Out of the band after the fault (s)",
+    "unserved_kwh": "Under-delivered after the fault (kWh)",
+    "excess_kwh": "Over-delivered after the fault (kWh)",
+    "live_nodes": "Live nodes at the end",
+    "supervisors": "SC at the end",
+    "local_controllers": "LCs at the end",
+    "min_vm_pu": "Lowest voltage (pu)",
+    "failed_power_flows": "Failed power flows",
+}
+TRACKS = (
+    "Each node has a track for the election in its group, and one for the election at the top, among the LCs. A "
+    "diamond starts a term as LC or SC, and gives its number. INIT, NO_COORDINATOR and NO_RESPONSE take no time, so "
+    f"they show in the event log alone. Of more than {MAX_NODES} nodes, those struck and the leaders are drawn."
+)
+PUBLISHED = (
+    "Kosek, Gehrke and Kullmann (2013) measured on the laboratory's own computers and network, with empty "
+    "controllers. Our timers, and which nodes are slow, are our own choice. Our nodes compute in no time, so they are "
+    "steady as soon as the slowest has moved and one election has run."
+)
+Results = Mapping[str, Any]
+
+
+def page(runs: Mapping[str, RunFile], results: Mapping[str, Results]) -> Page:
+    sections, roles = [], []
+    for name, run in runs.items():
+        found, marks = results[name], fault_marks(run)
+        nodes = shown_nodes(run, sorted(run.facts["ids"], key=run.facts["ids"].get))
+        told_s = min((change[0] / 1000 for own in run.facts["changes"].values() for change in own), default=None)
+        marks = {"told": told_s, **marks}
+        views = [("States, terms and delivery", 0.0, run.simulated_s)]
+        if found["regroup_s"] is not None and told_s is not None:
+            views.append(("The change of groups, close up", told_s - 0.5, told_s + found["regroup_s"] + 2))
+        if found["fault_s"] is not None:
+            views.append(
+                ("The fault, close up", found["fault_s"] - 0.5, found["fault_s"] + (found["takeover_s"] or 0) + 4)
+            )
+        for number, (title, *span_s) in enumerate(views):
+            shown = {label: x for label, x in marks.items() if x is not None and span_s[0] <= x <= span_s[1]}
+            sections.append(Section(title, "" if number else TRACKS, [states_figure(name, run, nodes, shown, span_s)]))
+        roles.append(roles_figure(name, run, nodes, marks))
+    if published := {name: results[name] for name, run in runs.items() if run.settings["election"]["published"]}:
+        sections.insert(1, Section("Beside the published times", PUBLISHED, tables=[_published(published)]))
+    if several := [_faults(name, found["faults"]) for name, found in results.items() if len(found["faults"]) > 1]:
+        sections.insert(1, Section("Each fault", tables=several))
+    sections += [
+        Section("Roles", "Each node's highest role. A leader's unit still delivers its share.", roles),
+        Section("Terms of office", tables=[terms_table(name, run) for name, run in runs.items()], folded=True),
+    ]
+    said = [finding for name, run in runs.items() for finding in _findings(name, run, results[name])]
+    return Page("Fault-tolerant aggregation by election", said, sections)
+
+
+def missed_faults(name: str, run: RunFile) -> list[Finding]:
+    missed = run.events[run.events.event == "fault_missed"]
+    return [
+        Finding(name, f"The fault {fault} found no live node in the role {role} at {time_s:g} s.")
+        for time_s, role, fault in zip(missed.time_s, missed.subject, missed.detail, strict=True)
+    ]
+
+
+def _findings(name: str, run: RunFile, found: Results) -> Iterator[Finding]:
+    if not found["live_nodes"] and run.simulated_s:
+        yield Finding(name, "No node is left at the end, so there is no leader and no service.", False)
+    elif found["settle_s"] is None:
+        yield Finding(name, "The nodes never agreed on their leaders.", False)
+    elif found["faults"]:
+        yield _takeover(name, found)
+    else:
+        agreed = f"The nodes agreed on their leaders after {found['settle_s']:.3f} s"
+        yield Finding(name, f"No fault struck. {agreed}, with {found['start_messages']:,} messages.")
+    if found["regroup_s"] is not None:
+        yield Finding(name, f"The hierarchy was steady {found['regroup_s']:.3f} s after the first order to change.")
+    if len(found["supervisors"]) > 1:
+        yield Finding(name, f"{len(found['supervisors'])} SCs are in office at the end: they cannot reach each other.")
+    if found["false_elections"]:
+        cure = "Raise election.check_timeout_s to ride out this loss or delay."
+        yield Finding(
+            name, f"Leaders that were up and in reach were doubted {found['false_elections']} times. {cure}", False
+        )
+    yield from missed_faults(name, run)
+
+
+def _takeover(name: str, found: Results) -> Finding:
+    fault = found["faults"][0]
+    targets = fault["target"] if len(fault["target"]) < 60 else "many nodes"
+    lead = "the nodes never agreed on their leaders again"
+    if found["takeover_s"] == 0:
+        lead = "no leader changed"
+    elif found["takeover_s"] is not None:
+        cost = f"{found['takeover_s']:.3f} s, with {found['messages']:,} messages"
+        lead = f"all live nodes agreed on their leaders in {cost}"
+    service = "Delivery did not return to the band."
+    if found["restoration_s"] == 0:
+        service = "Delivery stayed in the band."
+    elif found["restoration_s"] is not None:
+        service = (
+            f"Delivery left the band by at most {found['band_excess_kw']:.1f} kW (the share of the units struck was "
+            f"{found['lost_share_kw']:.1f} kW), and was back after {found['restoration_s']:g} s."
+        )
+    good: bool | None = found["takeover_s"] is not None and found["restoration_s"] is not None
+    if found["restoration_s"] is None and not found["out_of_band_s"]:
+        service = "The run ended too soon after it to judge delivery: make it longer."
+        good = False if found["takeover_s"] is None else None
+    return Finding(name, f"After the fault ({fault['kind']}: {targets}), {lead}. {service}", good)
+
+
+def _published(results: Mapping[str, Results]) -> Table:
+    rows = {
+        "replace_s": ("A coordinator that left its group is replaced (s)", "under 2"),
+        "regroup_s": ("All is steady after the order to regroup (s)", "about 13"),
+        "takeover_s": ("A crashed coordinator is replaced on both levels (s)", None),
+    }
+    return Table(
+        ["", "Published", *results], [[*row, *(found[key] for found in results.values())] for key, row in rows.items()]
+    )
+
+
+def _faults(name: str, faults: list[Results]) -> Table:
+    labels = {"kind": "Kind", "target": "Struck"} | LABELS
+    rows = [[label, *(fault[key] for fault in faults)] for key, label in labels.items() if key in faults[0]]
+    return Table([name, *(fault["name"] for fault in faults)], rows)

@@ -1,0 +1,1 @@
+"""Frequency containment reserve: its metrics and its report."""

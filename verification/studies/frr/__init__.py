@@ -1,0 +1,1 @@
+"""Frequency restoration reserve: its metrics and its report."""

@@ -1,0 +1,1 @@
+"""PowerMax: its metrics and its report."""

@@ -1,0 +1,1 @@
+"""ERIGrid test case 17: its metrics and its report."""

@@ -1,0 +1,189 @@
+"""The TC17 report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.delivery import Delivery, service_start_s
+from aggbench.verification.measures.owners import owners_qos
+from aggbench.verification.report.figures import BLUE, GREEN, GREY, ORANGE, RED, SKY, figure, line
+from aggbench.verification.report.page import Figure, Page, Section, Table
+from aggbench.verification.report.runfigures import (
+    Marks,
+    delivery_figure,
+    messages_figure,
+    shares_figure,
+    track,
+    tracks_figure,
+)
+from aggbench.verification.studies.tc17.findings import findings
+
+LABELS = {
+    "fault_s": "Fault at, t2 (s)",
+    "detection_s": "Detection, t3 - t2 (s)",
+    "reschedule_s": "Rescheduling, t4 - t2 (s)",
+    "restoration_s": "Restoration (s)",
+    "detection_uncertainty_s": "Uncertainty of detection (s)",
+    "restoration_uncertainty_s": "Uncertainty of restoration (s)",
+    "accuracy_ok": "Times good to 10 %",
+    "classification": "Fault classed as",
+    "false_alarms": "False alarms",
+    "rms_before_kw": "RMS deviation before the fault (kW)",
+    "rms_fault_kw": "RMS deviation from t2 on (kW)",
+    "rms_recovery_kw": "RMS deviation in recovery (kW)",
+    "rms_restored_kw": "RMS deviation once restored (kW)",
+    "comparable": "Comparable to before",
+    "exercised": "Fault exercised",
+    "out_of_band_s": "Out of the band after t2 (s)",
+    "unserved_kwh": "Under-delivered after t2 (kWh)",
+    "excess_kwh": "Over-delivered after t2 (kWh)",
+    "eta": "For the DSO: performance, eta",
+    "epsilon": "For the DSO: non-delivery, epsilon",
+    "eta_owners": "For the owners: performance, eta",
+    "epsilon_owners": "For the owners: non-delivery, epsilon",
+    "shortfalls": "Shortfalls reported",
+    "overload_s": "Grid over its limit, from t0 (s)",
+    "failed_power_flows": "Failed power flows",
+}
+STATES = {
+    "service delivery": BLUE,
+    "fault recovery": ORANGE,
+    "responsive": GREEN,
+    "unresponsive": "#f0c46c",
+    "permanent": RED,
+}
+MAX_LANES = 8
+TIMES = (
+    "t1: the DSO starts to ask for relief. t2: the fault. t3: the dispatch unit classes the aggregator as "
+    "unresponsive. t4: the others have confirmed their new schedules."
+)
+
+
+def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) -> Page:
+    marks = {name: _marks(run, results[name]) for name, run in runs.items()}
+
+    def each(draw: Any) -> list[Figure]:
+        return [draw(name, run, marks[name]) for name, run in runs.items()]
+
+    sections = [
+        Section(
+            "Requested and delivered power",
+            TIMES,
+            each(lambda n, run, m: delivery_figure(n, Delivery.of(run), m)),
+        ),
+        Section(
+            "Flow at the grid connection",
+            "The neutral flow is what it would be with no unit activated.",
+            each(_flow),
+        ),
+        Section(
+            "Quality of service",
+            "The error in tolerances: 0 is perfect, and above 1 is non-delivery. The DSO's service is the band above. "
+            "The owners' are comfort and charge, and the unit that fares worst is drawn.",
+            each(_quality),
+        ),
+        Section("Each aggregator's share", figures=each(shares_figure)),
+        Section("The dispatch unit's states", "Its own state, and its view of each aggregator.", each(_states)),
+        Section(
+            "Messages around the fault",
+            "Each stroke is a message, and its dot the delivery. Drag to zoom in to milliseconds; double-click to "
+            "zoom out. Traffic with the units is left out.",
+            each(_messages),
+        ),
+        Section("Lowest voltage", figures=each(_voltage), folded=True),
+        Section("Merit-order list", tables=[_offers(name, run) for name, run in runs.items()], folded=True),
+    ]
+    if several := [_faults(name, found) for name, found in results.items() if len(found["faults"]) > 1]:
+        sections.insert(1, Section("Each fault", tables=several))
+    said = [finding for name, run in runs.items() for finding in findings(name, run, results[name])]
+    return Page("ERIGrid test case 17: recovery of a multi-aggregator dispatch", said, sections)
+
+
+def _marks(run: RunFile, found: Mapping[str, Any]) -> Marks:
+    t2 = found["fault_s"]
+    after = {"t3": found["detection_s"], "t4": found["reschedule_s"]}
+    return {
+        "t1": run.settings["dso"]["start_s"],
+        "t2": t2,
+        **{k: None if s is None else t2 + s for k, s in after.items()},
+    }
+
+
+def _flow(name: str, run: RunFile, marks: Marks) -> Figure:
+    time_s = run.time_s("grid")
+    traces = [
+        line("neutral flow", time_s, run.series("grid/neutral_flow_kw"), GREY),
+        line("flow", time_s, run.series("grid/grid_kw"), BLUE),
+        line("limit", [0, run.simulated_s], [run.facts["limit_kw"]] * 2, RED, dash="dash"),
+    ]
+    return figure(name, traces, "Import (kW)", marks=marks)
+
+
+def _quality(name: str, run: RunFile, marks: Marks) -> Figure:
+    delivery = Delivery.of(run)
+    worst = np.concatenate([np.empty(0), *(np.fmax.reduce(qos, axis=1, initial=np.nan) for qos in owners_qos(run))])
+    traces = [
+        line("DSO", delivery.time_s, delivery.qos(service_start_s(run)), BLUE),
+        line("owners", run.time_s("units")[: len(worst)], worst, ORANGE),
+        line("limit", [0, run.simulated_s], [1, 1], RED, dash="dash"),
+    ]
+    return figure(name, traces, "QoS", marks=marks)
+
+
+def _voltage(name: str, run: RunFile, marks: Marks) -> Figure:
+    return figure(
+        name,
+        [line("lowest", run.time_s("grid"), run.series("grid/min_vm_pu"), SKY)],
+        "Voltage (pu)",
+        marks=marks,
+    )
+
+
+def _lanes(run: RunFile) -> list[str]:
+    """Return the aggregators to draw: those that a fault or an alarm concerns come first."""
+    names = run.columns("units/fleet_kw")
+    concerned = set(run.events.subject[run.events.event.isin(["fault_start", "unresponsive"])])
+    shown = set(sorted(names, key=lambda name: name not in concerned)[:MAX_LANES])
+    return [name for name in names if name in shown]
+
+
+def _states(name: str, run: RunFile, marks: Marks) -> Figure:
+    """Drawn from the three events that any dispatch unit logs."""
+    events = run.events
+    views = events[(events.source == "dispatch") & events.event.isin(["unresponsive", "permanent", "responsive"])]
+    silent: set[str] = set()
+    own = [(0.0, "service delivery")]
+    for time_s, event, subject in zip(views.time_s, views.event, views.subject, strict=True):
+        silent = silent - {subject} if event == "responsive" else silent | {subject}
+        if (state := "fault recovery" if silent else "service delivery") != own[-1][1]:
+            own.append((time_s, state))
+    traces = track("dispatch unit", own, run.simulated_s, STATES)
+    for aggregator in _lanes(run):
+        mine = views[views.subject == aggregator]
+        traces += track(
+            aggregator,
+            [(0.0, "responsive"), *zip(mine.time_s, mine.event, strict=True)],
+            run.simulated_s,
+            STATES,
+        )
+    return tracks_figure(name, traces, marks)
+
+
+def _messages(name: str, run: RunFile, marks: Marks) -> Figure:
+    start_s = marks["t1"] or 0.0 if marks["t2"] is None else marks["t2"]
+    end_s = max(start_s + 10, min((marks["t4"] or marks["t3"] or 0.0) + 2, start_s + 700))
+    return messages_figure(name, run, ["dso", "dispatch", *_lanes(run)], start_s - 3, end_s, marks)
+
+
+def _offers(name: str, run: RunFile) -> Table:
+    offers = sorted(run.facts["offers"], key=lambda offer: offer["price"])
+    return Table([name, "Volume (kW)", "Price"], [[o["aggregator"], o["volume_kw"], o["price"]] for o in offers])
+
+
+def _faults(name: str, found: Mapping[str, Any]) -> Table:
+    faults = found["faults"]
+    labels = {"kind": "Kind", "target": "Target"} | LABELS
+    rows = [[label, *(fault[key] for fault in faults)] for key, label in labels.items() if key in faults[0]]
+    return Table([name, *(fault["name"] for fault in faults)], rows)

@@ -1,0 +1,157 @@
+"""TC17's times and deviations for one fault. docs/tc17.md defines each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.delivery import Delivery, stretches
+from aggbench.verification.measures.realtime import lag_s, reading_age_s
+
+LOG_RESOLUTION_S = 0.001
+ACCURACY = 0.1
+ROUND_S = 0.05  # activations sent this close together are one round
+COMPARABLE = 2.0  # times the deviation before the fault
+
+
+def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], settled_s: float) -> dict[str, Any]:
+    """Measure one fault. `settled_s` is when the service had settled after t1."""
+    clock_s = run.settings["ict"]["clock_error_ms"] / 1000
+    t2 = fault["at_ms"] / 1000
+    alarms = alarms_for(run, fault)
+    t3 = None if alarms.empty else float(alarms.time_s.iloc[0])
+    t4 = None if t3 is None else _confirmed_s(run, max(t3 - clock_s, t2), set(alarms.subject) | set(fault["targets"]))
+    counts = _bites(run, delivery, fault) | (delivery.time_s >= fault["end_ms"] / 1000)
+    restored_s, sampling_s = _restored_s(delivery, counts, t2 if t4 is None else t4, run.settings["service"]["hold_s"])
+
+    times = {"detection": _since(t3, t2), "restoration": _since(restored_s, t2)}
+    uncertainty = {
+        "detection": clock_s + LOG_RESOLUTION_S + lag_s(run, t2, t3),
+        "restoration": clock_s
+        + LOG_RESOLUTION_S
+        + lag_s(run, t2, restored_s)
+        + sampling_s
+        + bool(sampling_s) * reading_age_s(run),
+    }
+    # A service that never left the band has no restoration time to be uncertain about.
+    measured = [
+        uncertainty[key] <= ACCURACY * time
+        for key, time in times.items()
+        if time is not None and (time or key == "detection")
+    ]
+    before_kw, restored_kw = delivery.rms_kw(settled_s, t2), delivery.rms_kw(restored_s)
+    comparable = None
+    if before_kw is not None and restored_kw is not None:
+        steady_kw = delivery.rms_kw(restored_s, steady=True)
+        small = steady_kw is not None and steady_kw <= delivery.tolerance_kw[delivery.time_s >= t2].mean() / 2
+        comparable = bool(small or restored_kw <= COMPARABLE * before_kw)
+    return {
+        "fault_s": t2,
+        "detection_s": times["detection"],
+        "reschedule_s": _since(t4, t2),
+        "restoration_s": times["restoration"],
+        **{f"{key}_uncertainty_s": None if times[key] is None else round(u, 6) for key, u in uncertainty.items()},
+        "accuracy_ok": all(measured) if measured else None,
+        "classification": _classification(run, alarms),
+        "rms_before_kw": before_kw,
+        "rms_fault_kw": delivery.rms_kw(t2),
+        "rms_recovery_kw": delivery.rms_kw(t3, np.inf if restored_s is None else restored_s),
+        "rms_restored_kw": restored_kw,
+        "comparable": comparable,
+        "exercised": bool(delivery.weights_s(t2)[counts].sum() >= run.settings["service"]["hold_s"] - 1e-6),
+        **delivery.totals(t2),
+    }
+
+
+def alarms_for(run: RunFile, fault: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the `unresponsive` events that this fault can have caused.
+
+    A detector needs time, so an alarm may come after the fault's end: up to `permanent_after_s` after it.
+    """
+    events = run.events
+    grace_s = max(run.settings["dispatch"]["permanent_after_s"], 2 * run.facts["timeout_s"]) + fault["delay_ms"] / 1000
+    start_s = (fault["at_ms"] - run.settings["ict"]["clock_error_ms"]) / 1000
+    chosen = (events.source == "dispatch") & (events.event == "unresponsive")
+    chosen &= events.time_s.between(start_s, fault["end_ms"] / 1000 + grace_s)
+    if "dispatch" not in fault["targets"]:
+        chosen &= events.subject.isin(fault["targets"])
+    elif fault["peers"]:
+        chosen &= events.subject.isin(fault["peers"])
+    return events[chosen]
+
+
+def _since(time_s: float | None, t2: float) -> float | None:
+    return None if time_s is None else round(max(time_s - t2, 0.0), 3)
+
+
+def _confirmed_s(run: RunFile, from_s: float, silent: set[str]) -> float | None:
+    """Return t4: the last ack to the first round of activations from t3 on. A retry's ack counts."""
+    log = run.messages(("activate", "ack"), from_s - 1e-6)
+    orders = log[(log.kind == "activate") & (log.sender == "dispatch") & ~log.receiver.isin(silent)]
+    if orders.empty:
+        return None
+    first_round = orders[orders.sent_s <= orders.sent_s.iloc[0] + ROUND_S].drop_duplicates("receiver")
+    acks = log[(log.kind == "ack") & (log.receiver == "dispatch")].dropna(subset="delivered_s")
+    confirmed = [
+        acks.delivered_s[(acks.sender == name) & (acks.seq >= seq) & (acks.sent_s > sent_s)].min()
+        for name, seq, sent_s in zip(first_round.receiver, first_round.seq, first_round.sent_s, strict=True)
+    ]
+    return None if np.isnan(confirmed).any() else float(max(confirmed))
+
+
+def _bites(run: RunFile, delivery: Delivery, fault: Mapping[str, Any]) -> np.ndarray:
+    """Tell when what the others have to deliver differs from its value at t2 by over twice the tolerance."""
+    others_kw = delivery.requested_kw - _stranded_kw(run, fault)[: len(delivery.time_s)]
+    at_cut = np.searchsorted(delivery.time_s, fault["at_ms"] / 1000, side="right") - 1
+    return abs(others_kw - others_kw[at_cut]) > 2 * delivery.tolerance_kw
+
+
+def _stranded_kw(run: RunFile, fault: Mapping[str, Any]) -> np.ndarray:
+    """Return the delivery of whatever the fault puts out of reach."""
+    targets = set(fault["targets"])
+    if targets & {"dispatch", "dso"}:
+        targets = set(fault["peers"] or ())
+        if not targets or targets & {"dispatch", "dso"}:
+            return run.series("units/delivered_kw")
+    total_kw = np.zeros(len(run.time_s("units")))
+    fleets = {name for name in run.columns("units/fleet_kw") if {name, f"{name}/units"} & targets}
+    for column, name in enumerate(run.columns("units/fleet_kw")):
+        if name in fleets:
+            total_kw += run.series("units/fleet_kw", column)
+    for column, (name, owner) in enumerate(
+        zip(run.facts["units"]["name"], run.facts["units"]["aggregator"], strict=True)
+    ):
+        if name in targets and owner not in fleets:
+            total_kw += run.series("units/neutral_kw", column) - run.series("units/power_kw", column)
+    return total_kw
+
+
+def _restored_s(delivery: Delivery, counts: np.ndarray, from_s: float, hold_s: float) -> tuple[float | None, float]:
+    """Return when the first stretch in the band that proves something starts, and how far the samples leave that open.
+
+    A sample that a device left out neither breaks a stretch nor adds to it.
+    """
+    weights_s = delivery.weights_s(from_s)
+    first = int(weights_s.astype(bool).argmax()) if len(weights_s) else 0
+    for start, end in stretches((delivery.in_band | np.isnan(delivery.delivered_kw)) & (weights_s > 0)):
+        inside = delivery.in_band[start:end]
+        if weights_s[start:end][counts[start:end] & inside].sum() >= hold_s - 1e-6:
+            gap = int(inside.argmax())
+            if start + gap == first:
+                return from_s, 0.0
+            return float(delivery.time_s[start + gap]), (1 + gap) * delivery.step_s
+    return None, 0.0
+
+
+def _classification(run: RunFile, alarms: pd.DataFrame) -> str:
+    if alarms.empty:
+        return "none"
+    events = run.events
+    later = events[(events.source == "dispatch") & events.subject.isin(alarms.subject)]
+    for index, subject in alarms.subject.items():
+        verdicts = later.event[(later.index > index) & (later.subject == subject)]
+        if next((word for word in verdicts if word in ("permanent", "responsive")), None) == "permanent":
+            return "permanent"
+    return "temporary"

@@ -1,0 +1,1 @@
+"""TC17 with elected aggregators: its metrics and its report."""

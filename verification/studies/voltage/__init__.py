@@ -1,0 +1,1 @@
+"""Hybrid voltage control: its metrics and its report."""
