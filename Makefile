@@ -33,7 +33,7 @@ screening: install  ## the shipped fractional factorial design
 	$(BIN)/aggbench batch tc17-screening
 
 reference: install
-	$(BIN)/python -m aggbench.scenarios.reference docs/scenario-reference.md
+	$(BIN)/python -m aggbench.scenarios.engine.reference docs
 
 install: $(VENV)/dependencies $(VENV)/linked
 install-dev: $(VENV)/dev-dependencies install

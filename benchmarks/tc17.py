@@ -22,7 +22,7 @@ from targets import at_least, at_most, finish, peak_mb
 
 import aggbench
 from aggbench.formats.grids import quiet_pandapower
-from aggbench.simulators.base import Part
+from aggbench.simulators.base import Simulator
 
 SPEED_UP = {60: 15, 600: 10, 6000: 10}
 
@@ -37,13 +37,13 @@ def ours_ms(folder, seconds, **settings):
 
 def with_steps(wrap):
     """Pass each simulator's `step` and `get_data` through `wrap`, as it is started."""
-    init = Part.init
+    init = Simulator.init
 
     def wrapping_init(self, sid, time_resolution=0.001, **params):
         self.step, self.get_data = wrap(sid, self.step, self.get_data)
         return init(self, sid, time_resolution, **params)
 
-    return mock.patch.object(Part, "init", wrapping_init)
+    return mock.patch.object(Simulator, "init", wrapping_init)
 
 
 def breakdown(folder, seconds, units):

@@ -1,12 +1,12 @@
 """Distributed MPC: each unit's agent in turn reads a blackboard, plans within what is left, and posts its plan."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple
-from aggbench.controllers.mpc.central import Planner, forecast_at, room_kw, slack_event
+from aggbench.controllers.mpc.central import Forecast, Planner, forecast_at, room_kw, slack_event
 from aggbench.controllers.mpc.feederqp import shifted
 
 DEADLINE = 0.1  # of a step, after which agents act on the plans that they have
@@ -31,7 +31,7 @@ class Blackboard(Controller):
         self.agents: list[str] = settings["agents"]
         self.rows = {name: row for row, name in enumerate(self.agents)}
         self.plans_kw = np.zeros((len(self.agents), settings["steps"]))
-        self.forecast: Mapping[str, Any] | None = None
+        self.forecast: Forecast | None = None
         self.step = self.passes = 0
         self.waiting: list[str] = []  # the rest of this pass; the last has the turn
         self.next_first = 0
@@ -44,7 +44,7 @@ class Blackboard(Controller):
     def on_message(self, now_ms: int, message: Message) -> Actions:
         body = message.body
         if message.kind == "forecast" and (not self.forecast or body["step"] > self.forecast["step"]):
-            self.forecast = body
+            self.forecast = cast(Forecast, body)
         elif message.kind == "plan" and body["step"] == self.step:
             row = self.rows[message.sender]
             if body["power_kw"] is not None:
@@ -124,7 +124,7 @@ class Agent(Controller):
         elif body["step"] != now_ms // planner.step_ms:
             return
         elif message.kind == "turn":
-            failure = planner.plan(body, body["low_kw"], body["high_kw"])
+            failure = planner.plan(cast(Forecast, body), body["low_kw"], body["high_kw"])
             plan_kw = None if failure or not planner.schedule else planner.schedule.power_kw[0].copy()
             yield from failure
             yield Message(message.sender, "plan", {"step": body["step"], "power_kw": plan_kw})

@@ -3,8 +3,6 @@
 They run under fixed names, or as the parts of an elected hierarchy.
 """
 
-from typing import Any
-
 import numpy as np
 
 from aggbench.controllers.base import Actions, Context, Controller, Message, next_multiple
@@ -104,7 +102,7 @@ class Supervisor(Controller):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.offers: dict[str, Any] = {}
+        self.offers: dict[str, object] = {}
 
     def on_start(self, now_ms: int) -> Actions:
         self.wake_ms = next_multiple(now_ms, self.context.settings["period_ms"], 2 * self.context.settings["wait_ms"])

@@ -4,13 +4,14 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, cast
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.scenarios.election.settings import ElectionSettings
 from aggbench.scenarios.engine.loading import Scenario, check_scenario, read_scenario
 from aggbench.scenarios.engine.runner import run_scenario
-from aggbench.scenarios.parts.membership import MAX_NODES
+from aggbench.scenarios.parts.elections.membership import MAX_NODES
 from aggbench.verification.report.runreport import metrics_of
 
 METRICS = ("start_messages", "settle_s", "messages", "takeover_s", "false_elections")
@@ -41,11 +42,11 @@ def plan_sweep(sizes: Sequence[int], one_level_up_to: int, overrides: Mapping[st
     return [check_scenario(draft.changed({"election.nodes": n, "election.levels": levels})) for n, levels in cells]
 
 
-def run_sweep(scenarios: Sequence[Scenario], keep: Callable[[dict[str, Any]], None]) -> None:
+def run_sweep(scenarios: Sequence[Scenario], keep: Callable[[dict[str, object]], None]) -> None:
     """Hand each run's row to `keep`. The run files are not kept."""
     with TemporaryDirectory() as folder:
         for scenario in scenarios:
-            file, election = Path(folder) / "run.h5", scenario.settings.election
+            file, election = Path(folder) / "run.h5", cast(ElectionSettings, scenario.settings).election
             run_scenario(scenario, file)
             found = metrics_of(run := RunFile(file))
             groups = run.events.subject[run.events.event == "group"].nunique()

@@ -27,10 +27,11 @@ class Signal:
     address: int = 0
     index: int = 0
     function: int = 0
+    attribute: str = ""  # of a mosaik simulator
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> "Signal":
-        return cls(**{key: value for key, value in table.items() if value is not None and key != "attribute"})
+        return cls(**{key: value for key, value in table.items() if value is not None})
 
     @property
     def size(self) -> int:

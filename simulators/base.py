@@ -1,21 +1,31 @@
-"""What all our mosaik simulators share: one entity, a description made from a table, and recording."""
+"""What all our mosaik simulators share: one entity, typed settings, the run's clock, and recording."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import mosaik_api_v3
-import numpy as np
+from pydantic import TypeAdapter
+
+from aggbench.simulators.recording import Record, Recorder, Row
+
+if TYPE_CHECKING:
+    from aggbench.simulators.lab.session import Lab
+
+Inputs = Mapping[str, Mapping[str, Any]]  # as mosaik gives them: by attribute and source
+S = TypeVar("S")
 
 
 @dataclass(frozen=True)
 class Timing:
-    """The run's clock, in milliseconds. Electrical steps come before `end_ms`; a last step there only records."""
+    """The run's clock, in milliseconds. Electrical steps start before `end_ms`."""
 
-    end_ms: int
-    step_ms: int
-    flush_ms: int
+    end_ms: int = 2**62
+    step_ms: int = 1000
+    flush_ms: int = 60_000
+    clock_error_ms: int = 0
+    measured_at_end: bool = False  # a step is so long that units settle within it, and is measured as it ends
 
     def next_step(self, now_ms: int) -> int:
         return self.next_multiple(now_ms, self.step_ms)
@@ -23,56 +33,30 @@ class Timing:
     def next_multiple(self, now_ms: int, period_ms: int) -> int:
         return min(now_ms + period_ms - now_ms % period_ms, self.end_ms) if now_ms < self.end_ms else now_ms + 1
 
+    def row_ms(self, now_ms: int) -> int | None:
+        """Return the start of the step that a power measured now stands for; None if it stands for none."""
+        if self.measured_at_end:
+            return (now_ms - 1) // self.step_ms * self.step_ms if now_ms else None
+        return now_ms if now_ms < self.end_ms else None
 
-class Recorder:
-    """Holds series and events until the collector's next step."""
-
-    def __init__(self) -> None:
-        self.events: list[tuple[int, int, str, str, str, str]] = []
-        self._rows: dict[str, list[tuple[int, dict[str, Any]]]] = {}
-        self._columns: dict[str, list[str]] = {}
-
-    def name_columns(self, series: str, names: Sequence[str]) -> None:
-        """Name the columns of a two-dimensional series, such as `units/power_kw`."""
-        self._columns[series] = list(names)
-
-    def sample(self, group: str, time_ms: int, **values: Any) -> None:
-        """Record numbers, or arrays that will not be changed afterwards."""
-        self._rows.setdefault(group, []).append((time_ms, values))
-
-    def event(self, time_ms: int, source: str, event: str, subject: str = "", detail: str = "") -> None:
-        self.events.append((time_ms, time_ms, source, event, subject, detail))
-
-    def latest(self) -> dict[str, float]:
-        """Return the newest value of each series of single numbers."""
-        last = {group: rows[-1][1] for group, rows in self._rows.items() if rows}
-        return {f"{group}/{name}": float(v) for group, row in last.items() for name, v in row.items() if not np.ndim(v)}
-
-    def take(self, before_ms: int) -> dict[str, Any]:
-        series = {}
-        for group, rows in self._rows.items():
-            if ready := [row for row in rows if row[0] < before_ms]:
-                del rows[: len(ready)]
-                series[group] = {"time_ms": np.array([time_ms for time_ms, _ in ready])} | {
-                    name: np.array([values[name] for _, values in ready], np.float32 if np.ndim(first) else float)
-                    for name, first in ready[0][1].items()
-                }
-        record = {"series": series, "events": self.events[:], "columns": self._columns}
-        self.events.clear()
-        self._columns = {}
-        return record
+    def is_over(self, now_ms: int) -> bool:
+        """Tell whether nothing is left to measure."""
+        return now_ms == self.end_ms and not self.measured_at_end
 
 
-class Part(mosaik_api_v3.Simulator):
+class Simulator(mosaik_api_v3.Simulator, Generic[S]):
     """A simulator with one entity. A subclass fills in the table below, `setup` and `advance`.
 
-    Every part names its own next step, and no input triggers one. Such steps are several times cheaper.
+    Each names its own next step, and no input triggers one. Such steps are several times cheaper.
     """
 
     model: ClassVar[str]
+    Setup: type[S]  # its settings, which may also be given as plain data
     inputs: ClassVar[tuple[str, ...]] = ()
     values: ClassVar[tuple[str, ...]] = ()  # outputs that hold until the next step
     posts: ClassVar[tuple[str, ...]] = ()  # outputs that are delivered once
+
+    lab: "Lab | None" = None  # the bench gives it to those that may have devices
 
     def __init__(self) -> None:
         posts = [*self.posts, "record"]
@@ -80,62 +64,59 @@ class Part(mosaik_api_v3.Simulator):
         models = {self.model: {"public": True, "params": ["settings"], **description}}
         super().__init__({"type": "hybrid", "models": models, "extra_methods": ["drain", "latest"]})
         self.recorder = Recorder()
-        self.out: dict[str, Any] = {}
-        self._records: deque[dict[str, Any]] = deque(maxlen=2)
+        self.out: dict[str, object] = {}
+        self._records: deque[Record] = deque(maxlen=2)
 
-    def setup(self, settings: Mapping[str, Any]) -> None:
+    def setup(self, settings: S) -> None:
         raise NotImplementedError
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+    def advance(self, time_ms: int, inputs: Inputs) -> int:
         """Take a step, put the outputs in `self.out`, and return the time of the next.
 
-        `inputs` maps attribute and source to a value. The steps must include every multiple of
-        `timing.flush_ms`, and `timing.end_ms`.
+        The steps must include every multiple of `timing.flush_ms`, and `timing.end_ms`.
         """
         raise NotImplementedError
 
-    def record(self, before_ms: int) -> dict[str, Any]:
-        return self.recorder.take(before_ms)
+    def record(self, before_ms: int) -> Record:
+        return self.recorder.take(self.sid, before_ms)
 
     def init(self, sid: str, time_resolution: float = 0.001, **params: Any) -> Any:
         if time_resolution != 0.001:
             raise ValueError(f"{sid} counts in milliseconds: make the mosaik World with time_resolution=0.001")
         self.sid = sid
         self.seed: int = params.get("seed", 0)
-        step_ms = params.get("step_ms", 1000)
-        self.timing = Timing(params.get("end_ms", 2**62), step_ms, params.get("flush_ms", 60 * step_ms))
+        params.setdefault("flush_ms", 60 * params.get("step_ms", Timing.step_ms))
+        self.timing = Timing(**{field.name: params[field.name] for field in fields(Timing) if field.name in params})
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
-        self.setup(params.get("settings", {}))
+        settings = params.get("settings", {})
+        self.setup(TypeAdapter(self.Setup).validate_python(settings) if isinstance(settings, Mapping) else settings)
         return [{"eid": self.model, "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
-        self.out = {}
+        before, self.out = self.out, {}
         next_ms = self.advance(time, inputs.get(self.model, {}))
+        if time == self.timing.end_ms:
+            self.out = {name: before.get(name) for name in self.values} | self.out
         if time % self.timing.flush_ms == 0 or time == self.timing.end_ms:
-            self.out["record"] = self._next_record(time)
+            self._records.append(self.record(time))
+            self.out["record"] = self._records[-1]
         return next_ms
 
     def get_data(self, outputs: Any) -> Any:
         return {self.model: self.out}
 
-    def latest(self) -> dict[str, float]:
-        """Return its newest recorded numbers, for the live view."""
+    def latest(self) -> Row:
+        """Return its newest recorded values, for the live view."""
         return self.recorder.latest()
 
-    def drain(self, before_ms: int) -> list[dict[str, Any]]:
+    def drain(self, before_ms: int) -> list[Record]:
         """After a failure, return what the collector may not have received."""
-        unsure = list(self._records)
-        return [*unsure, self._next_record(before_ms)]
-
-    def _next_record(self, before_ms: int) -> dict[str, Any]:
-        serial = self._records[-1]["serial"] + 1 if self._records else 0
-        self._records.append(self.record(before_ms) | {"source": self.sid, "serial": serial})
-        return self._records[-1]
+        return [*self._records, self.record(before_ms)]
 
 
-def only(inputs: Mapping[str, Mapping[str, Any]], attribute: str, default: Any = None) -> Any:
+def only(inputs: Inputs, attribute: str, default: Any = None) -> Any:
     """Return the value of an input that has one source."""
     value = next(iter(inputs.get(attribute, {}).values()), None)
     return default if value is None else value

@@ -1,20 +1,29 @@
 """The collector: writes what every simulator records to the HDF5 run file."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from aggbench.formats.runfile.writer import MESSAGE, RunWriter
-from aggbench.simulators.base import Part
+from aggbench.formats.runfile.writer import MESSAGE, Header, RunWriter
+from aggbench.simulators.base import Inputs, Simulator
+from aggbench.simulators.recording import Logged, Record
+
+COMPARISON = "fixed"  # a second bench in the same run: its simulators are `fixed` and `fixed-NAME`
+COMPARED_EVENTS = ("unresponsive", "permanent", "responsive")
 
 
-class Collector(Part):
-    """Settings: the `file`, and the `header` that describes the run."""
+@dataclass(frozen=True)
+class CollectorSetup:
+    file: Path
+    header: Header
 
+
+class Collector(Simulator[CollectorSetup]):
     model = "Collector"
+    Setup = CollectorSetup
     inputs = ("records",)
 
     def __init__(self) -> None:
@@ -22,14 +31,14 @@ class Collector(Part):
         self.writer: RunWriter | None = None
         self.postpone: Callable[[Callable[[], None]], None] | None = None  # in real time, to an idle moment
         self._serials: dict[str, int] = {}
-        self._events: list[Any] = []
+        self._events: list[Logged] = []
         self._written_ms = -1
 
-    def setup(self, settings: Mapping[str, Any]) -> None:
+    def setup(self, settings: CollectorSetup) -> None:
         rows = self.timing.flush_ms // self.timing.step_ms
-        self.writer = RunWriter(Path(settings["file"]), settings["header"], rows)
+        self.writer = RunWriter(settings.file, settings.header, rows)
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+    def advance(self, time_ms: int, inputs: Inputs) -> int:
         write = partial(self._write, list(inputs.get("records", {}).values()), time_ms, time_ms)
         if self.postpone and 0 < time_ms < self.timing.end_ms:
             self.postpone(write)
@@ -40,9 +49,9 @@ class Collector(Part):
     def close(
         self,
         wall_s: float,
-        last_events: Sequence[Any],
+        last_events: Sequence[tuple[str, str, str, str]],
         failure: str = "",
-        records: Iterable[Any] = (),
+        records: Iterable[Record] = (),
         reached_ms: int = 0,
     ) -> bool:
         """Finish the file, and return whether the run is complete. After a failure, pass what was drained.
@@ -63,29 +72,29 @@ class Collector(Part):
         if writer:
             writer.close()
 
-    def _write(self, records: Iterable[Any], time_ms: int, events_before_ms: int) -> None:
+    def _write(self, records: Iterable[Record], time_ms: int, events_before_ms: int) -> None:
         assert self.writer
         for record in sorted(records, key=lambda record: (record["source"], record["serial"])):
             if record["serial"] > self._serials.get(record["source"], -1):
                 self._serials[record["source"]] = record["serial"]
-                self._write_record(self.writer, record)
+                self._write_record(self.writer, _as_compared(record) if is_comparison(record["source"]) else record)
         # Simulators work ahead by different amounts, so later events wait: the log has one order.
-        self._events.sort(key=lambda event: (event[0], event[2]))
-        ready = [event[1:] for event in self._events if event[0] < events_before_ms]
+        self._events.sort(key=lambda event: (event.time_ms, event.source))
+        ready = [event[1:] for event in self._events if event.time_ms < events_before_ms]
         del self._events[: len(ready)]
         self.writer.events(ready)
         self.writer.commit(simulated_s=time_ms / 1000)
         self._written_ms = time_ms
 
-    def _write_record(self, writer: RunWriter, record: Mapping[str, Any]) -> None:
-        for name, columns in record.get("columns", {}).items():
+    def _write_record(self, writer: RunWriter, record: Record) -> None:
+        for name, columns in record["columns"].items():
             writer.labels(f"columns/{name}", columns)
-        for group, series in record.get("series", {}).items():
+        for group, series in record["series"].items():
             for name, values in series.items():
                 rows = np.asarray(values)
                 dtype = np.int64 if name == "time_ms" else np.float32 if rows.ndim > 1 else np.float64
                 writer.series(group, name, rows.astype(dtype, copy=False))
-        self._events.extend(record.get("events", ()))
+        self._events.extend(record["events"])
         if lags := record.get("lags"):
             writer.lags(lags)
         if messages := record.get("messages"):
@@ -95,3 +104,20 @@ class Collector(Part):
             for name, values in messages["log"].items():
                 log[name] = values
             writer.messages(log)
+
+
+def is_comparison(simulator: str) -> bool:
+    return simulator.partition("-")[0] == COMPARISON
+
+
+def _as_compared(record: Record) -> Record:
+    """Of a second bench, keep the delivery and what its dispatch unit made of the aggregators."""
+    units = record["series"].get("units")
+    views = [event for event in record["events"] if event.source == "dispatch" and event.event in COMPARED_EVENTS]
+    return Record(
+        source=record["source"],
+        serial=record["serial"],
+        series={COMPARISON: {name: units[name] for name in ("time_ms", "delivered_kw")}} if units else {},
+        columns={},
+        events=[event._replace(source=f"{COMPARISON} dispatch") for event in views],
+    )

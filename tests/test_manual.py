@@ -13,7 +13,7 @@ import aggbench
 from aggbench.formats.settings import describe
 from aggbench.scenarios.engine import catalog
 from aggbench.scenarios.engine.loading import read_scenario
-from aggbench.scenarios.engine.reference import reference
+from aggbench.scenarios.engine.reference import PAGES as GENERATED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,8 +54,9 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of(PAGES[0])] == []
 
 
-def test_the_scenario_reference_is_current():
-    assert text_of(ROOT / "docs/scenario-reference.md") == reference(), "run `make reference`"
+@pytest.mark.parametrize("name", GENERATED)
+def test_a_generated_page_is_current(name):
+    assert text_of(ROOT / "docs" / name) == GENERATED[name](), "run `make reference`"
 
 
 def test_every_setting_says_what_it_means():

@@ -7,12 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import aggbench
 from aggbench.formats.settings import describe
 from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine.loading import read_scenario
+from aggbench.simulators.ders import Ders
+from aggbench.simulators.grid import Grid
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXAMPLES = FIXTURES / "released" / "examples"
@@ -99,3 +102,17 @@ def test_the_released_examples_still_serve_the_request(simulate, overrides):
 def test_the_released_mosaik_script_prints_what_it_did():
     done = subprocess.run([sys.executable, EXAMPLES / "own_mosaik_script.py"], capture_output=True, text=True)
     assert done.stdout.splitlines()[-1] == "3 min: the grid imports 735.2 kW, and their bus is at 0.9023 pu"
+
+
+def test_our_simulators_take_their_settings_as_plain_dictionaries_with_arrays():
+    units = {"name": ("a",), "aggregator": np.array(["x"]), "kind": ["pv"], "rated_kw": np.array([10.0])}
+    ders, grid = Ders(), Grid()
+    for simulator in (ders, grid):
+        simulator.init("it", step_ms=1000)
+    ders.create(
+        1, "Ders", settings={"units": units, "telemetry_ms": 1000, "weather": {"outdoor_c": 0, "sun": np.float64(0.5)}}
+    )
+    grid.create(1, "Grid", settings={"unit_buses": np.array([16]), "file": None})
+    ders.step(0, {}, 0)
+    grid.step(0, {"Grid": {"power_kw": {"it": ders.get_data({})["Ders"]["power_kw"]}}}, 0)
+    assert grid.get_data({})["Grid"]["grid_kw"] == pytest.approx(714.93 - 5, abs=1)  # pandapower's, less the PV

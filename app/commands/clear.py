@@ -1,7 +1,7 @@
 """`clear`: a tender's price, accepted bids and pay."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +10,7 @@ from aggbench.commands.options import Force, Json, Set
 from aggbench.commands.verify import NOT_MET
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_free, output_folder
+from aggbench.formats.runfile.facts import OfferFacts
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.output import print_json, print_table, warn
 
@@ -92,7 +93,7 @@ def _show(market: "Market") -> None:
     print(f"\nThe tender cannot be met: all eligible bids together fall {short or 'just short'}.")
 
 
-def _write_scenario(offers: list[dict[str, Any]], file: Path, portfolio: Path | None) -> None:
+def _write_scenario(offers: list[OfferFacts], file: Path, portfolio: Path | None) -> None:
     from aggbench.scenarios.tc17.cleared import scenario_text
 
     output_folder(file.parent, file.stem)

@@ -1,6 +1,6 @@
 """`election-sweep`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -34,10 +34,10 @@ def election_sweep(
 
     scenarios = plan_sweep(read_sizes(nodes), one_level_up_to, parse_overrides(overrides or []))
     folder = output_folder(out, "election-sweep", [TABLE, REPORT], force)
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     with progress_bar("election-sweep", len(scenarios)) as progress:
 
-        def keep(row: dict[str, Any]) -> None:
+        def keep(row: dict[str, object]) -> None:
             rows.append(row)
             write_csv(folder / TABLE, pd.DataFrame(rows))
             progress(len(rows))

@@ -14,6 +14,7 @@ from aggbench.commands import reading
 from aggbench.commands.options import Force, Json, Out, Set
 from aggbench.commands.verify import NOT_MET
 from aggbench.formats.errors import InputError, RunError
+from aggbench.formats.files import REPORT
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.output import print_findings, print_json, print_table, print_text, progress_bar, warn
 
@@ -67,7 +68,7 @@ def batch(
         checked = read_design(name, parse_overrides(overrides or []))
     with _running(checked, Where(out, workers, scheduler, keep_runs, force), as_json) as results:
         page = batch_page(results)
-        write_page(page, results.summary["report"])
+        write_page(page, results.folder.path / REPORT)
     if as_json:
         print_json(results.summary)
     else:
@@ -149,7 +150,7 @@ def prequalify(
     with _running(dossier.design, Where(out, workers, scheduler, keep_runs, force), as_json) as results:
         outcome = Outcome(dossier, results)
         page = verdict_page(outcome)
-        write_page(page, results.summary["report"])
+        write_page(page, results.folder.path / REPORT)
     if as_json:
         print_json(outcome.summary)
     else:

@@ -3,7 +3,7 @@
 import socket
 import threading
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -72,19 +72,19 @@ def emulate(
 
     from aggbench.simulators.lab.emulator.server import Emulator
 
-    hardware = _load(scenario, overrides).plan.facts.get("hardware")
+    hardware = _load(scenario, overrides).plan.hardware
     if not hardware or not (emulator := Emulator(hardware, host)).specs:
         raise InputError(scenario, "has no devices to emulate; add some, or start from tc17-hil")
 
     async def work() -> None:
         await emulator.start()
-        rows: list[dict[str, Any]] = [
+        rows: list[dict[str, object]] = [
             {
                 "name": name,
-                "protocol": spec["protocol"],
+                "protocol": spec.protocol,
                 "host": host,
                 "port": emulator.ports[name],
-                "unit": spec["unit"],
+                "unit": spec.unit,
             }
             for name, spec in emulator.specs.items()
         ]
@@ -92,7 +92,7 @@ def emulate(
             print_json(row)
         if not as_json:
             print_table([key.capitalize() for key in rows[0]], [list(row.values()) for row in rows], left=5)
-            warn(f"Serving at {hardware['speed']:g} times real time. Stop with Ctrl-C.")
+            warn(f"Serving at {hardware.speed:g} times real time. Stop with Ctrl-C.")
         with suppress(TimeoutError):
             await asyncio.wait_for(asyncio.Event().wait(), duration_s)
         await emulator.stop()
@@ -112,9 +112,9 @@ def serve(
 ) -> None:
     """Serve one of aggbench's simulators over mosaik's protocol, to run after run."""
     from aggbench.simulators.lab.remote.connection import split_address
-    from aggbench.simulators.lab.remote.serving import TC17_PARTS, serve_connection
+    from aggbench.simulators.lab.remote.serving import TC17_SIMULATORS, serve_connection
 
-    if name not in TC17_PARTS and name not in (names := _shipped_simulators()):
+    if name not in TC17_SIMULATORS and name not in (names := _shipped_simulators()):
         raise InputError(name, f"is not one of aggbench's simulators; {suggest(name, names)}")
     try:
         if connect:
@@ -148,4 +148,4 @@ def _shipped_simulators() -> list[str]:
     from aggbench.scenarios.engine.placement import Roles
 
     scenarios = [_load(item.name, None) for item in shipped() if item.kind == "scenario" and item.name != "tc17-hil"]
-    return sorted({name for scenario in scenarios for name in Roles(scenario.draft.module, scenario.plan).kinds})
+    return sorted({name for scenario in scenarios for name in Roles(scenario).kinds})

@@ -1,6 +1,6 @@
 """The options that settle how a data file is read, for the commands that read one."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -19,7 +19,7 @@ Missing = Annotated[list[str] | None, typer.Option(metavar="MARK", help="A mark 
 Repeated = Annotated[str | None, typer.Option(metavar="WHICH", help="first, last or mean of rows with one time.")]
 
 
-def as_overrides(context: typer.Context) -> dict[str, Any]:
+def as_overrides(context: typer.Context) -> dict[str, object]:
     """Return the reading options on the command line, checked, as overrides of a file's `read` table."""
     return {f"read.{key}": value for key, value in read_options(context).model_dump(exclude_unset=True).items()}
 

@@ -1,12 +1,16 @@
 """Merit-order dispatch."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypedDict
 
 
-def merit_order(
-    offers: Iterable[Mapping[str, Any]], demand_kw: float, limits_kw: Mapping[str, float]
-) -> dict[str, float]:
+class Offer(TypedDict):
+    aggregator: str
+    volume_kw: float
+    price: float
+
+
+def merit_order(offers: Iterable[Offer], demand_kw: float, limits_kw: Mapping[str, float]) -> dict[str, float]:
     """Fill the demand from the cheapest offers up, using only the aggregators in `limits_kw`."""
     shares = dict.fromkeys(limits_kw, 0.0)
     left_kw = max(demand_kw, 0.0)

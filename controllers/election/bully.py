@@ -64,7 +64,7 @@ class Bully:
         ids: Mapping[str, int],
         peers: Sequence[str],
         timers: Timers,
-        store: MutableMapping[str, Any],
+        store: MutableMapping[str, int],
         lists: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.level, self.scope, self.name, self.timers = level, scope, name, timers

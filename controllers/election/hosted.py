@@ -91,3 +91,18 @@ class HostedAggregator(Controller):
                 yield from self.groups.command(now_ms, action)
         due = (part.wake_ms for part in (self.groups, self.aggregator) if part and part.wake_ms is not None)
         self.wake_ms = min(due, default=None)
+
+
+class RequestedAggregator(HostedAggregator):
+    """Hosts it with no dispatch unit between: the DSO's requests are its activations, and the DSO gets its answers."""
+
+    def on_message(self, now_ms: int, message: Message) -> Actions:
+        if message.kind == "request":
+            message = Message(message.receiver, "activate", message.body, None, "dispatch")
+        return () if message.kind == "meter" else super().on_message(now_ms, message)
+
+    def _relay(self, now_ms: int, actions: Actions | None) -> Actions:
+        for action in super()._relay(now_ms, actions):
+            if isinstance(action, Message) and action.receiver == "dispatch":
+                action = Message("dso", action.kind, action.body)
+            yield action

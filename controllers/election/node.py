@@ -1,7 +1,7 @@
 """The hierarchy builder: a node that elects its leaders, and runs the LC and SC parts while it holds those offices.
 
-The three parts are ordinary controllers, and you can plug in your own; `scenarios.hierarchy` shows how. The unit part
-always runs. The LC and SC parts are made anew at each taking of office, so they start out knowing nothing.
+The three parts are ordinary controllers, and you can plug in your own; the scenarios' `hierarchy` shows how. The unit
+part always runs. The LC and SC parts are made anew at each taking of office, so they start out knowing nothing.
 
     part   sends to               which reaches                    and hears from
     unit   UP; WIRE               its group's LC part; its unit    UP; WIRE; anything outside the hierarchy
@@ -37,7 +37,7 @@ _NOTICES = {f"{level}_{kind}": (level, kind) for level in (LC, SC) for kind in (
 
 
 class Node(Controller):
-    """One unit's gateway. `scenarios.hierarchy.plan_hierarchy` makes its settings."""
+    """One unit's gateway. `plan_hierarchy` makes its settings."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -55,7 +55,7 @@ class Node(Controller):
         self._agenda = deque(sorted([*given, *steps], key=lambda step: step[0]))
         self._mail: deque[tuple[str, Message]] = deque()
         self._out: Outcome = []
-        self._known: dict[str, Any] = {}  # what the parts and the log were last told
+        self._known: dict[str, object] = {}  # what the parts and the log were last told
         self._latest: dict[tuple[str, str, str], tuple[int, int]] = {}
         self._claim_ms: int | None = None
         self._order_term = self._commands = 0

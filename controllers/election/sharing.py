@@ -5,7 +5,6 @@ holds for its lease, so units carry on while a leader is replaced.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from aggbench.controllers.base import Actions, Context, Controller, Message
 from aggbench.controllers.election.node import UP, WIRE
@@ -13,7 +12,7 @@ from aggbench.controllers.election.node import UP, WIRE
 NOTHING_KW = 1e-6
 MISSED_REPORTS = 3.5
 TOTALS = ("power_kw", "baseline_kw", "min_kw", "max_kw")
-Report = Mapping[str, Any]
+Report = Mapping[str, float]
 
 
 def flexibility_kw(report: Report) -> float:
@@ -34,7 +33,7 @@ class Gateway(Controller):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.reading: dict[str, Any] | None = None
+        self.reading: dict[str, float] | None = None
         self.accepted = self.activated = False
         self.role = "passive"
 

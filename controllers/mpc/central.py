@@ -1,7 +1,7 @@
 """Model predictive control of buildings and EVs under a feeder's limits."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
@@ -9,7 +9,31 @@ from aggbench.controllers.base import DAY_S, Actions, Context, Controller, Event
 from aggbench.controllers.mpc.feederqp import FeederQp, Outlook, Schedule, SolverError, shifted
 
 
-def room_kw(settings: Mapping[str, Any], forecast: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+class PlannedUnit(TypedDict):
+    """An entry of a planner's `units`. `FeederQp` has its equation."""
+
+    name: str
+    rated_kw: float
+    cooling_kw: float
+    keep: float
+    gain: float
+    sun_rise_c: float
+    trips: list[tuple[int, int, float]]  # the steps at which it leaves and returns, and the charge that it uses
+    reference: float
+    low: float
+    high: float
+    scale: float
+
+
+class Forecast(TypedDict):
+    step: int
+    outdoor_c: np.ndarray
+    sun: np.ndarray
+    pv_kw: np.ndarray
+    other_kw: np.ndarray
+
+
+def room_kw(settings: Mapping[str, Any], forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the most that all planned units may draw together, in each step of a forecast."""
     service, feeder, step_s = settings["service"], settings["feeder"], settings["step_ms"] / 1000
     since_s = ((forecast["step"] + np.arange(settings["steps"])) * step_s - service["start_s"]) % DAY_S
@@ -19,11 +43,12 @@ def room_kw(settings: Mapping[str, Any], forecast: Mapping[str, Any]) -> tuple[n
     return -feeder["export_kw"] - fixed_kw, limit_kw - fixed_kw
 
 
-def forecast_at(forecast: Mapping[str, Any], step: int) -> dict[str, Any]:
+def forecast_at(forecast: Forecast, step: int) -> Forecast:
     """Return a forecast as seen from a later step."""
-    return {
-        key: step if key == "step" else shifted(values, step - forecast["step"]) for key, values in forecast.items()
+    later = {
+        key: shifted(np.asarray(values), step - forecast["step"]) for key, values in forecast.items() if key != "step"
     }
+    return cast(Forecast, {"step": step, **later})
 
 
 class Planner:
@@ -50,7 +75,7 @@ class Planner:
         fresh = self.state_step[units] <= step
         self.state[units[fresh]], self.state_step[units[fresh]] = states[fresh], step
 
-    def plan(self, forecast: Mapping[str, Any], low_kw: np.ndarray, high_kw: np.ndarray) -> list[Event]:
+    def plan(self, forecast: Forecast, low_kw: np.ndarray, high_kw: np.ndarray) -> list[Event]:
         """Plan from the forecast's step on. If the solver fails, keep the last plan and return an event."""
         step, units = forecast["step"], self.qp.units
         drift = (1 - units["keep"]) * (forecast["outdoor_c"] + units["sun_rise_c"] * forecast["sun"])
@@ -96,7 +121,7 @@ class CentralMpc(Controller):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.planner = Planner(context.settings)
-        self.forecast: Mapping[str, Any] | None = None
+        self.forecast: Forecast | None = None
 
     def on_start(self, now_ms: int) -> Actions:
         self.wake_ms = next_multiple(now_ms, self.planner.step_ms, self.context.settings["wait_ms"])
@@ -106,7 +131,7 @@ class CentralMpc(Controller):
         if message.kind == "telemetry":
             self.planner.note(message)
         elif message.kind == "forecast" and (not self.forecast or message.body["step"] > self.forecast["step"]):
-            self.forecast = message.body
+            self.forecast = cast(Forecast, message.body)
         return ()
 
     def on_timer(self, now_ms: int) -> Actions:

@@ -1,7 +1,6 @@
 """The DSO in hybrid voltage control. It knows its grid, its meters and each zone's offer, and nothing of units."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import piqp
@@ -12,7 +11,10 @@ from aggbench.controllers.voltagedso.estimation import ZoneGrid
 SCALE_PU = 0.01  # the deviation that costs 1
 # How wrong the DSO takes its forecasts to be, as shares: of the load, of the PV, and of what an unheard zone may draw.
 LOAD_ERROR, PV_ERROR, UNHEARD_ERROR = 0.1, 0.3, 0.5
+LEAST_KW = 1e-6  # stands for the rating of a zone that has no unit of a kind
 OFFERED = ("now", "preferred", "min", "max", "price")
+Offers = Mapping[str, Mapping[str, Mapping[str, float]]]  # by zone, by `kw` or `kvar`, and by what is offered
+Wanted = dict[str, dict[str, float]]  # by zone, and by `kw` or `kvar`
 
 
 class VoltageDso(Controller):
@@ -28,8 +30,8 @@ class VoltageDso(Controller):
         self.load_share, self.pv_kw, self.ev_kw = (
             np.array([zone[key] for zone in settings["zones"]]) for key in ("load_share", "pv_kw", "ev_kw")
         )
-        self.readings: dict[str, Mapping[str, Any]] = {}
-        self.request: dict[str, Any] | None = None
+        self.readings: dict[str, Mapping[str, float]] = {}
+        self.request: Wanted | None = None
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
         body = message.body
@@ -44,18 +46,19 @@ class VoltageDso(Controller):
             if self.request is not None:
                 yield Message(message.sender, "request", {"seq": now_ms, "zones": self.request})
 
-    def _decide(self, now_ms: int, offers: Mapping[str, Any]) -> dict[str, Any]:
+    def _decide(self, now_ms: int, offers: Offers) -> Wanted:
         nothing = dict.fromkeys(OFFERED, 0.0)
         rows = [offers[zone][kind] if zone in offers else nothing for kind in ("kw", "kvar") for zone in self.zones]
         now, preferred, least, most, price = np.array([[row[key] for key in OFFERED] for row in rows], dtype=float).T
         voltage_pu, sensitivity = self._estimate(now_ms, now, np.array([zone not in offers for zone in self.zones]))
 
         # The variables are shares of each zone's rating, counted from what it prefers.
-        rating = np.concatenate([self.ev_kw, self.pv_kw])
+        ev_kw, pv_kw = np.maximum([self.ev_kw, self.pv_kw], LEAST_KW)
+        rating = np.concatenate([ev_kw, pv_kw])
         effect = sensitivity * rating / SCALE_PU
         deviation = (voltage_pu + sensitivity @ (preferred - now) - self.settings["reference_pu"]) / SCALE_PU
         weighted = effect.T * self.grid.shares.mean(axis=0)  # every zone's voltage counts alike
-        cost = price * np.concatenate([self.ev_kw / self.ev_kw.sum(), self.pv_kw / self.pv_kw.sum()])
+        cost = price * np.concatenate([ev_kw / ev_kw.sum(), pv_kw / pv_kw.sum()])
         bounds = (least - preferred) / rating, (most - preferred) / rating
         shares = self._minimise(weighted @ effect + np.diag(cost), weighted @ deviation, *bounds)
         kw, kvar = np.clip(preferred + shares * rating, least, most).reshape(2, -1).tolist()

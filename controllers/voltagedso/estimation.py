@@ -14,7 +14,7 @@ GAUSS_NEWTON_STEPS = 2
 
 
 class ZoneGrid:
-    """`model` is from `scenarios.gridzones.dso_model`. Power is drawn, in kW and kvar; voltages are by node.
+    """`model` is from `scenarios.voltage.zones`. Power is drawn, in kW and kvar; voltages are by node.
 
     `zonal` is what the zones draw besides the base load: each one's kW, and then each one's kvar. It is taken
     to be spread as the zone's load is.

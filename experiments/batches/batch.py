@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from aggbench.experiments.batches import cluster
 from aggbench.experiments.batches.folder import CELL, LEADING, TABLE, BatchFolder, open_batch
+from aggbench.experiments.batches.jobs import Job
 from aggbench.experiments.batches.parcel import Parcel, pack
 from aggbench.experiments.designs.design import Design, as_written
 from aggbench.experiments.designs.designfile import labels_of
@@ -51,9 +51,9 @@ class Batch:
     reused: int
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         counts = {"total": self.design.total, "done": int(self.folder.done.sum()), "failed": self.folder.failed}
-        return counts | {"reused": self.reused, "table": self.folder.path / TABLE, "report": self.folder.path / REPORT}
+        return {**counts, "reused": self.reused, "table": self.folder.path / TABLE, "report": self.folder.path / REPORT}
 
     @property
     def done(self) -> np.ndarray:
@@ -70,10 +70,10 @@ class Batch:
             values[record["run"] - 1] = np.nan if value is None else value
         return values.reshape(self.design.replicates, -1)
 
-    def rows(self) -> Iterator[dict[str, Any]]:
+    def rows(self) -> Iterator[dict[str, object]]:
         design = self.design
         labelled = labels_of(design.base.study)
-        found = {key: None for record in self.folder.records() for key in record.get("metrics", ())}
+        found = {key: None for record in self.folder.records() for key in record.get("metrics", {})}
         metrics = [*(key for key in labelled if key in found or not found), *(k for k in found if k not in labelled)]
         for record in self.folder.records():
             run, values = design.run(record["run"]), record.get("metrics", {})
@@ -127,10 +127,10 @@ def run_batch(design: Design, where: Where, watcher: Watcher) -> Iterator[Batch]
 def _run_missing(batch: Batch, parcel: Parcel, where: Where, watcher: Watcher) -> None:
     design, folder = batch.design, batch.folder
 
-    def job(number: int) -> tuple[int, dict[str, Any]]:
+    def job(number: int) -> tuple[int, Job]:
         draft = design.draft(design.run(number))
-        options = {"timeout_s": design.timeout_s, "keep": where.keep_runs}
-        return number, {"draft": asdict(draft), "paths": parcel.packed_paths(draft.data), **options}
+        paths = parcel.packed_paths(draft.data)
+        return number, Job(draft=asdict(draft), paths=paths, timeout_s=design.timeout_s, keep=where.keep_runs)
 
     if batch.reused and folder.made_by != version("aggbench"):
         watcher.tell(f"The earlier runs are from aggbench {folder.made_by}; add --force to make them again.")

@@ -19,6 +19,7 @@ from distributed import Client, KilledWorker, LocalCluster, Security, rpc
 from distributed.scheduler import DEFAULT_EXTENSIONS
 
 from aggbench.experiments.batches import worker
+from aggbench.experiments.batches.jobs import Job, Result
 from aggbench.experiments.batches.parcel import Parcel
 from aggbench.formats.errors import InputError, RunError
 
@@ -70,11 +71,11 @@ def connect(scheduler: str | None, workers: int | None, runs: int) -> Iterator[C
 
 
 def results(
-    client: Client, parcel: Parcel, jobs: Iterable[tuple[int, dict[str, Any]]], tell: Callable[[str], None]
-) -> Generator[tuple[int, dict[str, Any]], None, None]:
+    client: Client, parcel: Parcel, jobs: Iterable[tuple[int, Job]], tell: Callable[[str], None]
+) -> Generator[tuple[int, Result], None, None]:
     """Yield each job's number and result as it comes. Only a few are out at a time, so memory stays flat."""
     batch, waiting = uuid.uuid4().hex, iter(jobs)
-    shared = {"batch": batch, "version": worker.installed_version()}
+    version = worker.installed_version()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     out: dict[Any, int] = {}
     threads, looked = -1, -LOOK_S
@@ -87,7 +88,9 @@ def results(
                 if before and not threads:
                     tell("The scheduler has no workers; waiting for some to join.")
             for number, job in islice(waiting, max(0, 2 * threads + 2 - len(out))):
-                future = client.submit(worker.run_job, _Sealed(job | shared), files, key=(f"run-{batch}", number))
+                future = client.submit(
+                    worker.run_job, _Sealed(job), files, batch, version, key=(f"run-{batch}", number)
+                )
                 out[future] = number
                 future.add_done_callback(finished.put)
             if not out:
@@ -121,7 +124,7 @@ def _delivered(parcel: Parcel) -> Parcel:
     return parcel
 
 
-def _result(future: Any) -> dict[str, Any]:
+def _result(future: Any) -> Result:
     try:
         return future.result()
     except KilledWorker as error:

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, TypedDict
 
 import locket
 import numpy as np
 
+from aggbench.experiments.batches.jobs import Entry, Result
 from aggbench.experiments.batches.parcel import Parcel
 from aggbench.experiments.designs.design import Design, as_written
 from aggbench.formats.errors import InputError
@@ -22,6 +23,14 @@ HEADER, JOURNAL, TABLE, RUNS, LOCK = "batch.json", "journal.jsonl", "runs.csv", 
 LEADING = ("run", "replicate", "seed", "status", "fingerprint")  # the table's first columns; the factors follow
 CELL = "cell"  # and this column ends them
 STATUSES = ("done", "failed", "timeout")
+
+
+class Header(TypedDict):
+    format: str
+    format_version: int
+    aggbench: str
+    levels: dict[str, list[str]]
+    design: dict[str, object]
 
 
 class BatchFolder:
@@ -43,26 +52,26 @@ class BatchFolder:
     def failed(self) -> int:
         return int(((self._offsets >= 0) & ~self.done).sum())
 
-    def add(self, number: int, result: dict[str, Any]) -> None:
+    def add(self, number: int, result: Result) -> None:
         """Keep a result. Its run file, if it has one, is whole before the journal names it."""
         if (content := result.pop("content", None)) is not None:
             result["file"] = f"{RUNS}/run-{number:06}.h5"
             (self.path / RUNS).mkdir(exist_ok=True)
             (self.path / result["file"]).write_bytes(content)
-        record = {"run": number, **result}
+        record: Entry = {"run": number, **result}
         line = rest = json.dumps(record).encode() + b"\n"
         while rest:
             rest = rest[self._journal.write(rest) :]
         self._note(record, len(line))
 
-    def records(self) -> Iterator[dict[str, Any]]:
+    def records(self) -> Iterator[Entry]:
         """Yield each run's last result, in the order of the runs."""
         with (self.path / JOURNAL).open("rb") as lines:
             for offset in self._offsets[self._offsets >= 0]:
                 lines.seek(offset)
                 yield json.loads(lines.readline())
 
-    def _note(self, record: dict[str, Any] | None, size: int) -> None:
+    def _note(self, record: Entry | None, size: int) -> None:
         if record:
             self._offsets[record["run"]], self.done[record["run"]] = self._end, record["status"] == "done"
         self._end += size
@@ -92,7 +101,7 @@ def open_batch(out: Path | None, design: Design, parcel: Parcel, force: bool) ->
         lock.release()
 
 
-def read_header(folder: Path) -> dict[str, Any]:
+def read_header(folder: Path) -> Header:
     path = folder / HEADER
     try:
         header = json.loads(read_text(path, limit_mb=100))
@@ -108,7 +117,7 @@ def read_header(folder: Path) -> dict[str, Any]:
     raise InputError(path, "is damaged, or is not aggbench's; choose another --out, or add --force to start again")
 
 
-def _start(path: Path, design: Design, identity: Mapping[str, Any]) -> None:
+def _start(path: Path, design: Design, identity: Mapping[str, object]) -> None:
     """Old results go before the new header comes, so that no kill can leave them under it."""
     for old in (path / JOURNAL, path / TABLE, path / REPORT, *(path / RUNS).glob(f"run-{'[0-9]' * 6}.h5")):
         old.unlink(missing_ok=True)
@@ -119,10 +128,10 @@ def _start(path: Path, design: Design, identity: Mapping[str, Any]) -> None:
     partial.replace(path / HEADER)
 
 
-def _identity(design: Design, parcel: Parcel) -> dict[str, Any]:
+def _identity(design: Design, parcel: Parcel) -> dict[str, object]:
     """Return all that decides a run's result. Where the files lie does not, nor does the number of replicates."""
     settings = parcel.portable(design.base.changed(design.fixed).data)
-    identity: dict[str, Any] = {f"setting {key}": toml_value(value) for key, value in settings.items()}
+    identity: dict[str, object] = {f"setting {key}": toml_value(value) for key, value in settings.items()}
     for key, factor in design.varied.items():
         changes = (design.base.changed({key: level}, factor.folder).data for level in factor.levels)
         identity[f"levels of {key}"] = [
@@ -139,11 +148,11 @@ def _identity(design: Design, parcel: Parcel) -> dict[str, Any]:
     }
 
 
-def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def _differences(stored: Mapping[str, object], wanted: Mapping[str, object]) -> list[str]:
     return [key for key in {**wanted, **stored} if stored.get(key) != wanted.get(key)]
 
 
-def _parsed(line: bytes, total: int) -> dict[str, Any] | None:
+def _parsed(line: bytes, total: int) -> Entry | None:
     """A line that is damaged counts for nothing, and its run is made again."""
     try:
         record = json.loads(line)

@@ -12,9 +12,11 @@ import queue
 import shutil
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TextIO
+
+from aggbench.experiments.batches.jobs import Cell, Job, Result
 
 RUN_FILE, TRACE_FILE, INPUTS = "run.h5", "trace.txt", "inputs"
 IDLE_S = 600  # a client that was killed cannot say that the batch is over
@@ -52,7 +54,7 @@ def _leave(scratch: Path) -> None:
     os._exit(0)
 
 
-def _run(job: dict[str, Any], scratch: Path, trace: TextIO) -> dict[str, Any]:
+def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
     from aggbench.formats.errors import InputError, RunError
     from aggbench.formats.runfile.reader import RunFile
     from aggbench.scenarios.engine.labs import refuse_equipment
@@ -88,7 +90,7 @@ def _forget_modules(scratch: Path) -> None:
             del sys.modules[name]
 
 
-def _columns(metrics: dict[str, Any]) -> dict[str, Any]:
+def _columns(metrics: Mapping[str, Any]) -> dict[str, Cell]:
     """Return the metrics that fit in a cell of a table: a list is its JSON, and one of records is left out."""
     columns = {}
     for key, found in metrics.items():

@@ -11,9 +11,10 @@ import threading
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from aggbench.experiments.batches import runprocess
+from aggbench.experiments.batches.jobs import Job, Result
 from aggbench.formats.errors import RunError
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class RunProcess:
             shutil.rmtree(self.scratch, ignore_errors=True)
             raise
 
-    def run(self, job: dict[str, Any]) -> dict[str, Any] | None:
+    def run(self, job: Job) -> Result | None:
         """Return the result, or None if the process died before its time was up."""
         assert self.process.stdin and self.process.stdout
         try:
@@ -66,7 +67,7 @@ class RunProcess:
                 pipe.close()
         shutil.rmtree(self.scratch, ignore_errors=True)
 
-    def _timed_out(self, timeout_s: float) -> dict[str, Any] | None:
+    def _timed_out(self, timeout_s: float) -> Result | None:
         file = self.scratch / runprocess.TRACE_FILE
         if not file.is_file() or not (trace := file.read_text(errors="replace")).startswith("Timeout"):
             return None
@@ -82,12 +83,12 @@ _processes: list[RunProcess] = []
 _ended: set[str] = set()
 
 
-def run_job(job: dict[str, Any], parcel: "Parcel") -> dict[str, Any]:
-    """Return a run's `status`, with its `fingerprint` and `metrics` or with a `reason`."""
-    if job["version"] != installed_version():
-        raise RunError(f"a worker has aggbench {installed_version()}; install {job['version']} on every worker")
+def run_job(job: Job, parcel: "Parcel", batch: str, wanted: str) -> Result:
+    """Run a job of a batch, if this worker has the `wanted` version."""
+    if wanted != installed_version():
+        raise RunError(f"a worker has aggbench {installed_version()}; install {wanted} on every worker")
     for _ in range(ATTEMPTS):
-        process = _take(job["batch"], parcel)
+        process = _take(batch, parcel)
         result = process.run(job)
         with _lock:
             process.busy = False

@@ -1,6 +1,5 @@
 """Reading a design, and checking all that can be checked before the first run."""
 
-import importlib
 import json
 import signal
 import threading
@@ -104,7 +103,12 @@ def _from_working_folder(key: str, value: Any) -> Any:
 
 def labels_of(study: str) -> dict[str, str]:
     """Return a study's metrics, each with its label."""
-    return importlib.import_module(f"aggbench.verification.studies.{study}.metrics").LABELS
+    from aggbench.verification.report.runreport import labels_for
+    from aggbench.verification.studies import study_named
+
+    found = study_named(study)
+    assert found
+    return labels_for(found)
 
 
 def build_design(path: Path, settings: DesignSettings, entries: Entries, problems: Problems) -> Design:

@@ -34,7 +34,7 @@ class Plan:
         return cells.fit(np.ones(len(cells.at), bool)).aliases
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         matrix = self.layout.matrix
         return {
             "design": self.layout.kind,

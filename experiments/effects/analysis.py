@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -72,7 +71,7 @@ class Analysis:
         return float(self.response.values[seen].mean()) if seen.any() else None
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         response, named = self.response, {effect.term.name: effect for effect in self.effects}
         return {
             "response": response.name,

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -88,12 +87,12 @@ class Outcome:
         return not self.dossier.missing and all(verdict.passed for verdict in self.verdicts.values())
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         requirements = {name: self._summary(verdict) for name, verdict in self.verdicts.items()}
         about = {"passed": self.passed, "missing_functions": self.dossier.missing, "requirements": requirements}
         return about | self.batch.summary
 
-    def _summary(self, verdict: Verdict) -> dict[str, Any]:
+    def _summary(self, verdict: Verdict) -> dict[str, object]:
         design = self.batch.design
         cells = [
             {

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,22 @@ import pandas as pd
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_file
+from aggbench.formats.runfile.facts import Facts
 from aggbench.formats.runfile.writer import EVENT, FORMAT, FORMAT_VERSION, LAG, MESSAGE
 
 BLOCK_BYTES = 2_000_000
 # What h5py raises on a damaged file.
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
+# In format 1 these studies stored a step's powers a row late: in that of the step's end.
+LATE_STUDIES = ("frr", "powermax")
+LATE_SERIES = (
+    "units/power_kw",
+    "units/neutral_kw",
+    "units/fleet_kw",
+    "units/delivered_kw",
+    "grid/grid_kw",
+    "grid/base_kw",
+)
 
 
 def is_hdf5(path: Path) -> bool:
@@ -50,9 +62,16 @@ class RunFile:
             self.simulated_s = float(attrs["simulated_s"])
             self.wall_s = None if np.isnan(attrs["wall_s"]) else float(attrs["wall_s"])
             self.settings: dict[str, Any] = json.loads(file["settings"][()])
-            self.facts: dict[str, Any] = json.loads(file["facts"][()])
+            self.facts: Facts = json.loads(file["facts"][()])
             self.versions: dict[str, str] = json.loads(file["versions"][()])
             self.names = self._series_names(file)
+            self._late = LATE_SERIES if version == 1 and self.study in LATE_STUDIES else ()
+
+    def as_stored(self) -> "RunFile":
+        """Return it with each row where the file has it. Otherwise a row always stands for the step that it starts."""
+        stored = copy(self)
+        stored._late = ()
+        return stored
 
     def time_s(self, group: str) -> np.ndarray:
         return self.series(f"{group}/time_ms") / 1000
@@ -65,7 +84,8 @@ class RunFile:
     def blocks(self, name: str) -> Iterator[np.ndarray]:
         """Yield a series a few megabytes at a time."""
         if name in self.names:
-            yield from self._blocks(f"series/{name}", self._rows(name.partition("/")[0]))
+            blocks = self._blocks(f"series/{name}", self._rows(name.partition("/")[0]))
+            yield from _a_row_earlier(blocks) if name in self._late else blocks
 
     def columns(self, name: str) -> list[str]:
         """Return the names of a two-dimensional series' columns."""
@@ -181,6 +201,15 @@ class RunFile:
 
     def _message_labels(self) -> dict[str, list[str]]:
         return {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
+
+
+def _a_row_earlier(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """The last row is then missing."""
+    held = next(blocks, None)
+    while held is not None:
+        following = next(blocks, None)
+        yield np.concatenate([held[1:], np.full_like(held[:1], np.nan) if following is None else following[:1]])
+        held = following
 
 
 def _message_table(log: np.ndarray, labels: dict[str, list[str]]) -> pd.DataFrame:

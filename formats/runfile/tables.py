@@ -48,6 +48,7 @@ def service_table(run: RunFile) -> pd.DataFrame:
 
 def table_blocks(run: RunFile, table: str) -> Iterator[pd.DataFrame]:
     """Yield a table in pieces that fit in memory; at least one, which may be empty."""
+    run = run.as_stored()
     if table == "service":
         yield service_table(run)
     elif table == "events":

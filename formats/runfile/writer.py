@@ -6,13 +6,15 @@ import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import h5py
 import numpy as np
 
+from aggbench.formats.runfile.facts import Facts
+
 FORMAT = "aggbench-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MESSAGE = np.dtype(
     [
         ("sent_ms", "<i8"),
@@ -34,10 +36,20 @@ LOG_CHUNK_ROWS = 4096
 RESERVE_BYTES = 2_000_000
 
 
+class Header(TypedDict):
+    study: str
+    scenario: str
+    seed: int
+    started: str
+    settings: Mapping[str, object]
+    facts: Facts
+    versions: dict[str, str]
+
+
 class RunWriter:
     """Appends and flushes as the run goes, so that memory stays flat and a killed run still opens."""
 
-    def __init__(self, path: Path, header: Mapping[str, Any], chunk_rows: int) -> None:
+    def __init__(self, path: Path, header: Header, chunk_rows: int) -> None:
         # Without a chunk cache memory does not grow with the run, and without a lock
         # a viewer can open a run that is still going.
         self.file = h5py.File(path, "w", rdcc_nbytes=0, locking=False)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ class TimeSeries:
     values: pd.Series  # indexed by timestamps, or by seconds
     unit: Unit | None = None
     zone_known: bool = False  # timestamps may also carry a zone that only stands for their clock changes
-    found: dict[str, Any] = field(default_factory=dict)  # how the file was understood
+    found: dict[str, object] = field(default_factory=dict)  # how the file was understood
     doubts: tuple[str, ...] = ()  # what was likely but not sure, for the caller to show
 
     @cached_property
@@ -90,7 +89,7 @@ class TimeSeries:
             raise InputError(self.path, f"{self.column} is in {given.name}, and {needed}")
         return replace(self, values=given.convert(values, wanted), unit=wanted, doubts=doubts)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         counts = {"rows": len(self.values), "first": self.time(0), "last": self.time(-1), "step_s": self.step_s}
         stats = {name: float(self.values.agg(name)) for name in ("min", "max", "mean")}
         uneven = int(np.count_nonzero(np.abs(np.diff(self.seconds) - self.step_s) > 1e-6))

@@ -6,9 +6,11 @@ from pydantic import Field
 
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.membership import MAX_NODES, HierarchySettings
-from aggbench.scenarios.parts.settings import Moment, Period, RunSettings
-from aggbench.scenarios.tc17.settings import ServiceSettings, WeatherSettings
+from aggbench.scenarios.parts.elections.membership import MAX_NODES, HierarchySettings
+from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.values import Moment, Period
+from aggbench.scenarios.tc17.settings import ServiceSettings
 
 
 class ElectionTable(HierarchySettings):
@@ -18,17 +20,11 @@ class ElectionTable(HierarchySettings):
     """Whether the report sets the run's times beside those published for SYSLAB."""
 
 
-class GridSettings(Table):
-    file: str | None = Field(None, examples=["grid.json"])
-    """A pandapower grid, as JSON or Excel. By default, the CIGRE LV benchmark grid."""
-
-
-class PortfolioSettings(Table):
+class NodeSettings(PortfolioSettings):
     flexibility_kw: float = Field(100, gt=0, le=1e7)
     """The relief that the generated units can give together."""
     file: str | None = Field(None, examples=["nodes.csv"])
     """Your own units, a row each: `name`, `bus`, `kind`, `rated_kw`, and optionally `id`, `group` and parameters."""
-    read: ReadOptions = ReadOptions()
 
 
 class DsoSettings(Table):
@@ -47,16 +43,16 @@ class DsoSettings(Table):
     read: ReadOptions = ReadOptions()
 
 
-class AggregatorSettings(Table):
+class AggregatorSettings(ControllerSettings):
+    controller: str | None = Field(None, examples=["examples/my_aggregator.py:MyAggregator"])
+    """An aggregator as for TC17, which the SC then hosts, with each group as one unit. This code is run."""
     lease_s: Period = 10
     """How long a unit keeps a set-point that is not renewed. Units report, and it is renewed, each electrical step."""
 
 
 class ElectionSettings(RunSettings):
     election: ElectionTable = ElectionTable()
-    grid: GridSettings = GridSettings()
-    weather: WeatherSettings = WeatherSettings()
-    portfolio: PortfolioSettings = PortfolioSettings()
+    portfolio: NodeSettings = NodeSettings()
     dso: DsoSettings = DsoSettings()
     aggregator: AggregatorSettings = AggregatorSettings()
     service: ServiceSettings = ServiceSettings()

@@ -2,29 +2,33 @@
 
 import asyncio
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from typing import Any, cast
 
 import mosaik
+from mosaik.async_scenario import Entity
 from mosaik.exceptions import ScenarioError
+from mosaik.scenario import ModelFactory
 from mosaik.starters import PythonStarter
 
 from aggbench.formats.errors import RunError
-from aggbench.simulators.base import Part, Timing
-from aggbench.simulators.buyers.dso import Dso
-from aggbench.simulators.grid.simulator import Grid
-from aggbench.simulators.hosts.controllers import Controllers
-from aggbench.simulators.lab.clock import Pacer
-from aggbench.simulators.lab.devices.monitor import Attached
+from aggbench.simulators.base import S, Simulator, Timing
+from aggbench.simulators.buyers.dso import DsoSetup
+from aggbench.simulators.collector import Collector, is_comparison
+from aggbench.simulators.grid import Grid
+from aggbench.simulators.grid.setup import GridSetup
+from aggbench.simulators.hosts.controllers import Controllers, HostSetup
+from aggbench.simulators.ict.mail import Port
+from aggbench.simulators.ict.simulator import Ict
+from aggbench.simulators.lab.clock import Pacer, PacerSetup
 from aggbench.simulators.lab.remote.connection import Remote
-from aggbench.simulators.lab.remote.roles import ForeignDso, ForeignGrid, foreign_controller
+from aggbench.simulators.lab.remote.roles import ThirdPartyDso, ThirdPartyGrid, third_party_controller
 from aggbench.simulators.lab.remote.serving import Proxy, request_for
-from aggbench.simulators.lab.remote.thirdparty import Stepper
+from aggbench.simulators.lab.remote.thirdparty import ThirdParty
 from aggbench.simulators.lab.session import Lab
 
 PACER = "wall-clock"
-STAND_INS: dict[type[Part], Any] = {Grid: ForeignGrid, Dso: ForeignDso}
 
 
 class Bench:
@@ -40,35 +44,38 @@ class Bench:
         )
         self.timing, self.lab = timing, lab
         self._params = {"seed": seed, **asdict(timing)}
-        self.parts: dict[str, Any] = {}  # to be called between steps, without mosaik
-        self.simulators: dict[str, Any] = {}
-        self.entities: dict[str, Any] = {}
+        self.collector = Collector()
+        self.simulators: dict[str, Simulator[Any] | Proxy] = {}  # to be called between steps, without mosaik
+        self._factories: dict[str, ModelFactory] = {}
+        self._entities: dict[str, Entity] = {}
 
-    def start(self, name: str, kind: type[Part], settings: Mapping[str, Any]) -> Any:
-        """Start a simulator and return its entity. Settings are plain data, so that they can cross a socket."""
+    def start(self, name: str, kind: type[Simulator[S]], settings: S) -> Entity:
+        """Start a simulator and return its entity."""
         remote = self._reach(name, kind) if name in self.lab.places else None
+        given: object = settings
+        simulator: Simulator[Any] | Proxy = self.collector if name == "collector" else kind()
         if remote and "aggbench" in remote.meta:
-            part: Any = Proxy(remote)
-        elif kind is Controllers:
-            part, settings = kind(), {**settings, "members": self._members(settings["members"], remote)}
-        elif remote and kind in STAND_INS:
-            part = STAND_INS[kind](Stepper(remote), self.lab.clock)
+            simulator = Proxy(remote)
+        elif isinstance(settings, HostSetup) and not is_comparison(name):
+            given = self._members(settings, remote)
+        elif remote and isinstance(settings, DsoSetup):
+            simulator = ThirdPartyDso(ThirdParty(remote), self.lab.clock)
+        elif remote and isinstance(simulator, Grid) and isinstance(settings, GridSetup) and not settings.meters:
+            simulator.solver = ThirdPartyGrid(ThirdParty(remote), self.lab.clock, settings, simulator.recorder)
         elif remote:
             cure = f"use `aggbench serve {name}`; docs/simulators.md lists the roles that yours can take"
             raise remote.error("is not aggbench's own", cure)
-        else:
-            part = kind()
-        if isinstance(part, Attached):
-            part.lab = self.lab
-        self.parts[name] = part
-        starter = PythonStarter(lambda: part)  # type: ignore[arg-type]
-        simulator = self.simulators[name] = self.world.start(starter, name, **self._params)
-        entity = self.entities[name] = getattr(simulator, kind.model)(settings=settings)
+        if isinstance(simulator, Simulator) and not is_comparison(name):
+            simulator.lab = self.lab
+        self.simulators[name] = simulator
+        starter = PythonStarter(lambda: simulator)  # type: ignore[arg-type]
+        factory = self._factories[name] = self.world.start(starter, name, **self._params)
+        entity = self._entities[name] = getattr(factory, kind.model)(settings=given)
         if name != "collector":
-            self.connect(entity, self.entities["collector"], ("record", "records"))
+            self.connect(entity, self._entities["collector"], ("record", "records"))
         return entity
 
-    def connect(self, source: Any, destination: Any, *attributes: str | tuple[str, str], **options: Any) -> None:
+    def connect(self, source: Entity, destination: Entity, *attributes: str | tuple[str, str], **options: Any) -> None:
         with warnings.catch_warnings():
             # mosaik expects an output that is delivered once to trigger a step. Ours name their own steps.
             warnings.filterwarnings("ignore", "A connection between the non-persistent")
@@ -82,34 +89,45 @@ class Bench:
 
     def network(
         self,
-        entity: Any,
+        entity: Entity,
         names: Sequence[str] = (),
-        fleets: Mapping[str, Sequence[str]] | None = None,
+        fleets: dict[str, list[str]] | None = None,
         clocked: bool = False,
+        ict: str = "ict",
     ) -> None:
         """Join a simulator to the ICT simulator. A `clocked` one steps only at electrical steps."""
-        port = self.simulators["ict"].Port(name=entity.sid, names=list(names), fleets=fleets or {}, clocked=clocked)
+        described = Port(names=list(names), fleets=fleets or {}, clocked=clocked)
+        port = self._factories[ict].Port(name=entity.sid, port=described)
         self.connect(port, entity, "inbox")
         self.connect(entity, port, "outbox", time_shifted=1, initial_data={"outbox": None})
 
+    def host(self, name: str, settings: HostSetup, ict: str = "ict") -> None:
+        """Start a simulator that runs controllers, and put them on the network."""
+        self.network(self.start(name, Controllers, settings), list(settings.members), ict=ict)
+
     def pace(self, watch: Callable[[int], None]) -> None:
         """Hold the wired simulators to the wall clock. `watch` is called with the time after each electrical step."""
-        others = [entity for name, entity in self.entities.items() if name != "collector"]
-        pacer = self.start(PACER, Pacer, {"clock": self.lab.clock, "watch": watch})
-        self.parts["collector"].postpone = self.lab.clock.chores.append
+        others = [entity for name, entity in self._entities.items() if name != "collector"]
+        pacer = self.start(PACER, Pacer, PacerSetup(self.lab.clock, watch))
+        self.collector.postpone = self.lab.clock.chores.append
         for entity in others:
             self.connect(entity, pacer, ("record", "after"))
-        self.connect(pacer, self.entities["ict"], ("go", "pace"), time_shifted=1, initial_data={"go": 0})
+        self.connect(pacer, self._entities["ict"], ("go", "pace"), time_shifted=1, initial_data={"go": 0})
 
-    def _reach(self, name: str, kind: type[Part]) -> Remote:
+    def progress_ms(self) -> int:
+        """Return the time before which everything has happened."""
+        return cast(Ict, self.simulators["ict"]).progress_ms()
+
+    def _reach(self, name: str, kind: type[Simulator[Any]]) -> Remote:
         return self.lab.remote(name, **self._params, aggbench=request_for(kind))
 
-    def _members(self, members: Mapping[str, Any], whole: Remote | None) -> dict[str, Any]:
+    def _members(self, settings: HostSetup, whole: Remote | None) -> HostSetup:
         """Put someone else's simulator in the place of each controller that has one."""
+        members = dict(settings.members)
         if whole and len(members) > 1:
             raise whole.error("is not aggbench's own", f"place each by itself, as simulators.{next(iter(members))}")
-        placed = dict(members)
-        for name, member in members.items():
+        for name, member in settings.members.items():
             if remote := whole or (self._reach(name, Controllers) if name in self.lab.places else None):
-                placed[name] = {**member, "controller": foreign_controller(Stepper(remote), name, member["settings"])}
-        return placed
+                controller = third_party_controller(ThirdParty(remote), name, member.settings)
+                members[name] = replace(member, controller=controller)
+        return replace(settings, members=members)

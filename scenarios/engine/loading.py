@@ -4,13 +4,27 @@ import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from aggbench.formats.errors import InputError, Problems, suggest
 from aggbench.formats.settings import validate
 from aggbench.formats.tomlfile import anchor_paths, merge, read_toml
 from aggbench.scenarios.engine import catalog
+
+if TYPE_CHECKING:
+    from aggbench.scenarios.engine.bench import Bench
+    from aggbench.scenarios.parts.plan import Plan
+    from aggbench.scenarios.parts.settings import RunSettings
+
+
+class Study(Protocol):
+    """What a study's package gives. `prepare` adds all that is wrong to `problems`."""
+
+    Settings: type["RunSettings"]
+
+    def prepare(self, settings: "RunSettings", problems: Problems) -> "Plan": ...
+
+    def wire(self, bench: "Bench", plan: "Plan") -> None: ...
 
 
 @dataclass(frozen=True)
@@ -28,9 +42,8 @@ class Draft:
         return Draft(self.name, self.source, self.study, merge(self.data, changes))
 
     @property
-    def module(self) -> ModuleType:
-        """The study's module: it has `Settings`, `prepare(settings, problems)` and `wire(bench, plan)`."""
-        return importlib.import_module(f"aggbench.scenarios.{self.study}")
+    def module(self) -> Study:
+        return cast(Study, importlib.import_module(f"aggbench.scenarios.{self.study}"))
 
 
 @dataclass(frozen=True)
@@ -38,17 +51,20 @@ class Scenario:
     """Checked and ready to run. The plan's `facts` go into the run file."""
 
     draft: Draft
-    settings: Any
-    plan: Any
+    settings: "RunSettings"
+    plan: "Plan"
 
 
 def read_scenario(name: str | Path, folder: Path = Path()) -> Draft:
     """Read a shipped scenario or a file, and all that it is based on."""
     path = first = catalog.locate(name, "scenario", folder)
     chain: dict[Path, dict[str, Any]] = {}
+    named: dict[Path, object] = {}
     while True:
         data = chain[path.resolve()] = anchor_paths(read_toml(path), path.parent)
         base, study = data.pop("base", None), data.pop("study", None)
+        if study is not None:
+            named[path] = study
         if base is None:
             break
         problems = Problems(path)
@@ -61,6 +77,11 @@ def read_scenario(name: str | Path, folder: Path = Path()) -> Draft:
         raise InputError(path, 'base: is missing; name the scenario to start from, such as base = "tc17-ts2"')
     if study not in catalog.studies():
         raise InputError(path, f"study: {study!r} is unknown; {suggest(str(study), catalog.studies())}")
+    for file, other in named.items():
+        if other != study:
+            raise InputError(
+                file, f"study: is {other!r}, but its base is of the study {study!r}; remove one of the two"
+            )
     merged: dict[str, Any] = {}
     for data in reversed(chain.values()):
         merged = merge(merged, data)
@@ -69,15 +90,21 @@ def read_scenario(name: str | Path, folder: Path = Path()) -> Draft:
 
 def check_scenario(draft: Draft) -> Scenario:
     """Check the settings and the files that they name, and report every problem at once."""
+    from aggbench.scenarios.engine.placement import check_places
+    from aggbench.scenarios.parts.lab.devices import check_devices, plan_devices
+    from aggbench.scenarios.parts.settings import check_common
+
     problems = Problems(draft.source)
     settings = validate(draft.module.Settings, draft.data, problems)
-    plan = draft.module.prepare(settings, problems)
-    if settings.simulators:
-        from aggbench.scenarios.engine.placement import check_places
-
-        check_places(draft.module, settings, plan, problems)
+    check_common(settings, problems)
+    devices = check_devices(settings, problems)
+    scenario = Scenario(draft, settings, draft.module.prepare(settings, problems))
+    scenario.plan.facts.setdefault("faults", scenario.plan.ict.faults)
+    if devices:
+        plan_devices(devices, settings, scenario.plan, problems)
+    check_places(scenario, problems)
     problems.raise_any()
-    return Scenario(draft, settings, plan)
+    return scenario
 
 
 def _plain(value: Any) -> Any:

@@ -1,38 +1,43 @@
 """The simulators that a scenario has, found by wiring it on paper, and whether it places them rightly."""
 
-from collections.abc import Mapping
-from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import Problems, suggest
-from aggbench.simulators.base import Part
-from aggbench.simulators.hosts.controllers import Controllers
-from aggbench.simulators.lab.devices.monitor import Attached
+from aggbench.scenarios.engine.bench import Bench
+from aggbench.scenarios.engine.loading import Scenario
+from aggbench.simulators.base import Simulator
+from aggbench.simulators.collector import is_comparison
+from aggbench.simulators.hosts.controllers import Controllers, HostSetup
 
 
 class Roles:
     """Takes a Bench's place in a study's `wire`, and only notes the names."""
 
-    def __init__(self, study: ModuleType, plan: Any) -> None:
-        self.kinds: dict[str, type[Part]] = {}
+    def __init__(self, scenario: Scenario) -> None:
+        self.kinds: dict[str, type[Simulator[Any]]] = {}
         self.hosts: dict[str, str] = {}  # the simulator that each controller runs in
-        study.wire(self, plan)
+        scenario.draft.module.wire(cast(Bench, self), scenario.plan)
 
-    def start(self, name: str, kind: type[Part], settings: Mapping[str, Any]) -> None:
+    def start(self, name: str, kind: type[Simulator[Any]], settings: object) -> str:
         self.kinds[name] = kind
-        if kind is Controllers:
-            self.hosts |= dict.fromkeys(settings["members"], name)
+        return name
 
-    def connect(self, *args: Any, **options: Any) -> None:
+    def host(self, name: str, settings: HostSetup, ict: str = "") -> None:
+        self.kinds[name] = Controllers
+        if not is_comparison(name):
+            self.hosts |= dict.fromkeys(settings.members, name)
+
+    def connect(self, *args: object, **options: object) -> None:
         """Connections make no difference here."""
 
     network = connect
 
 
-def check_places(study: ModuleType, settings: Any, plan: Any, problems: Problems) -> None:
-    roles = Roles(study, plan)
-    for_devices = {device.simulator for device in getattr(settings, "devices", {}).values()}
+def check_places(scenario: Scenario, problems: Problems) -> None:
+    roles, settings, hardware = Roles(scenario), scenario.settings, scenario.plan.hardware
+    for_devices = {device.simulator for device in settings.devices.values()}
+    driving = {"grid" if spec.unit == "grid" else "ders" for spec in hardware.devices} if hardware else set()
     for name, place in settings.simulators.items():
         key, host = f"simulators.{name}", roles.hosts.get(name, name)
         if name in for_devices and host in roles.kinds:
@@ -43,7 +48,7 @@ def check_places(study: ModuleType, settings: Any, plan: Any, problems: Problems
             )
         elif host != name and host in settings.simulators:
             problems.add(key, f"runs inside simulators.{host}; place one or the other")
-        elif name in roles.kinds and issubclass(roles.kinds[name], Attached):
+        elif name in driving:
             problems.add(key, "drives devices, and so must stay in this process; remove it")
         elif (name in roles.hosts or name in roles.hosts.values() or name == "ict") and place.time_resolution != 0.001:
             problems.add(f"{key}.time_resolution", "must be 0.001, since messages are timed to the millisecond")

@@ -1,4 +1,4 @@
-"""Writes docs/scenario-reference.md from the settings themselves: `make reference`."""
+"""Writes the reference pages from the settings and the messages' declarations themselves: `make reference`."""
 
 import sys
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from aggbench.controllers.messages import KINDS
 from aggbench.formats.settings import describe
 from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine import catalog
@@ -23,6 +24,16 @@ A scenario file names what it starts from, such as `base = "tc17-ts2"` or anothe
 `--set KEY=VALUE` overrides any key; the value is read as TOML, or else as a string. Paths in a file are relative to
 that file, and those on the command line to the working folder. `NAME` stands for a name that you choose. Shares run
 from 0 to 1. Unknown keys are refused. A scenario can name code to run and devices to drive: read one before you run it.
+"""
+MESSAGES = """\
+# Messages
+
+This page is generated from the messages' declarations by `make reference`. It lists the keys of each `body`.
+
+A key's name ends in its unit. Power counts consumption as positive, and relief is less consumption. A *fleet* is all of
+one aggregator's units, at the address `NAME/units`. A message to or from a fleet stands for one message per unit, each
+with its own delay and fate. `message.units` holds the positions in the fleet that its arrays are for, or None for all.
+Telemetry is handed over when the last of its units' reports has arrived.
 """
 
 
@@ -68,5 +79,19 @@ def _table(rows: dict[str, str]) -> list[str]:
     return ["| Key | Default | Meaning |", "|---|---|---|", *rows.values(), ""] if rows else []
 
 
+def messages() -> str:
+    lines = [MESSAGES]
+    for kind in KINDS:
+        lines += [f"## `{kind.name}`, from the {' or '.join(kind.senders)} to the {kind.receiver}", ""]
+        lines += [f"Studies: {kind.studies}.", "", "| Key | Holds | Meaning |", "|---|---|---|"]
+        for field in kind.fields:
+            lines.append(f"| `{field.name}`{', optional' * field.optional} | {field.shape.value} | {field.meaning} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+PAGES = {"scenario-reference.md": reference, "messages.md": messages}
+
 if __name__ == "__main__":
-    Path(sys.argv[1]).write_text(reference(), encoding="utf-8")
+    for page, write in PAGES.items():
+        (Path(sys.argv[1]) / page).write_text(write(), encoding="utf-8")

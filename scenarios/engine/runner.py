@@ -17,19 +17,21 @@ from pathlib import Path
 from typing import Any
 
 from aggbench.formats.errors import RunError
+from aggbench.formats.runfile.writer import Header
 from aggbench.scenarios.engine.bench import Bench
 from aggbench.scenarios.engine.labs import cautions, lab_for
 from aggbench.scenarios.engine.loading import Scenario
 from aggbench.scenarios.engine.scheduling import skip_idle_checks
-from aggbench.simulators.collector import Collector
+from aggbench.simulators.collector import Collector, CollectorSetup
 from aggbench.simulators.lab.processes import Stopped
 from aggbench.simulators.lab.session import Lab
+from aggbench.simulators.recording import Record, Row
 
 LIBRARIES = ("aggbench", "mosaik", "mosaik-api-v3", "pandapower", "numpy", "scipy", "h5py")
 WATCH_S = 0.1
 LOG = logging.getLogger("aggbench")
 Progress = Callable[[float], None]
-Watch = Callable[[float, dict[str, float], Lab], None]
+Watch = Callable[[float, Row, Lab], None]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -83,16 +85,20 @@ def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> 
 
     def after_step(time_ms: int) -> None:
         if watch:
-            watch(time_ms / 1000, {k: v for part in bench.parts.values() for k, v in part.latest().items()}, bench.lab)
+            watch(
+                time_ms / 1000,
+                {k: v for each in bench.simulators.values() for k, v in each.latest().items()},
+                bench.lab,
+            )
 
-    bench.start("collector", Collector, {"file": str(file), "header": _header(scenario)})
+    bench.start("collector", Collector, CollectorSetup(file, _header(scenario)))
     try:
         scenario.draft.module.wire(bench, scenario.plan)
         if scenario.settings.speed():
             bench.pace(after_step)
         bench.lab.arm()
     except BaseException:
-        bench.parts["collector"].finalize()
+        bench.collector.finalize()
         file.unlink()
         raise
     for text in cautions(bench.lab):
@@ -121,7 +127,7 @@ def _record(bench: Bench, file: Path, progress: Progress | None, stop: threading
         if failure:
             _salvage(bench, wall_s, events, failure)
             raise failure
-        if not bench.parts["collector"].close(wall_s, events):
+        if not bench.collector.close(wall_s, events):
             raise RunError("a simulator stopped the run early")
         if unsafe:
             raise RunError(unsafe)
@@ -145,7 +151,7 @@ def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event) ->
             if stop.is_set():
                 raise Stopped
             if progress:
-                progress(bench.parts["ict"].progress_ms() / 1000)
+                progress(bench.progress_ms() / 1000)
         simulation.result()
 
     loop = bench.world.loop
@@ -159,16 +165,16 @@ def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event) ->
 
 def _salvage(bench: Bench, wall_s: float, events: list[Any], error: BaseException) -> None:
     """Write what the simulators still hold. One that has died must not keep the others' data out."""
-    records, reached_ms = [], 0
+    records, reached_ms = list[Record](), 0
     with suppress(Exception):
-        reached_ms = bench.parts["ict"].progress_ms()
-    for name, part in bench.parts.items():
+        reached_ms = bench.progress_ms()
+    for name, simulator in bench.simulators.items():
         if name != "collector":
             with suppress(Exception):
-                records += part.drain(reached_ms)
+                records += simulator.drain(reached_ms)
     reason = "interrupted" if isinstance(error, KeyboardInterrupt) else str(error) or type(error).__name__
     with suppress(OSError, RuntimeError):
-        bench.parts["collector"].close(wall_s, events, reason, records, reached_ms)
+        bench.collector.close(wall_s, events, reason, records, reached_ms)
 
 
 @contextmanager
@@ -194,7 +200,7 @@ def stopping_on_signals(stop: threading.Event) -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def _header(scenario: Scenario) -> dict[str, Any]:
+def _header(scenario: Scenario) -> Header:
     return {
         "study": scenario.draft.study,
         "scenario": scenario.draft.name,

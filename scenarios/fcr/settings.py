@@ -1,13 +1,15 @@
 """The settings of the FCR study."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.settings import MAX_UNITS, Moment, Period, RunSettings, Share, Start
-from aggbench.scenarios.tc17.settings import WeatherSettings
+from aggbench.scenarios.parts.grid import OptionalGridSettings
+from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share, Start
 
 
 class FrequencySettings(Table):
@@ -28,7 +30,7 @@ class FrequencySettings(Table):
     """Who measures it: the `aggregator`, which sends set-points, or each `unit`, which follows a droop."""
 
 
-class PortfolioSettings(Table):
+class FcrPortfolioSettings(PortfolioSettings):
     batteries: int = Field(12, ge=0, le=MAX_UNITS // 2)
     """How many batteries to generate."""
     battery_kw: float = Field(10, gt=0, le=1e6)
@@ -42,17 +44,14 @@ class PortfolioSettings(Table):
     load_kw: float = Field(5, gt=0, le=1e6)
     """Each load's rating."""
     file: str | None = Field(None, examples=["portfolio.csv"])
-    """Your own units, as for TC17, all of one aggregator. They need no buses."""
-    read: ReadOptions = ReadOptions()
+    """Your own units, as for TC17, all of one aggregator. Without a grid they need no buses."""
 
 
-class AggregatorSettings(Table):
+class AggregatorSettings(ControllerSettings):
     lease_s: Period | None = Field(None, examples=[10])
     """How long an order holds, and a silent unit is counted on. By default 10 steps, and at least 10 s."""
     controller: str = "aggbench.controllers.fcr:FcrAggregator"
     """The aggregator: `file.py:Class` or `module:Class`. This code is run."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """Any keys, for your own aggregator."""
 
 
 class ServiceSettings(Table):
@@ -74,7 +73,7 @@ class ServiceSettings(Table):
 
 class FcrSettings(RunSettings):
     frequency: FrequencySettings = FrequencySettings()
-    portfolio: PortfolioSettings = PortfolioSettings()
-    weather: WeatherSettings = WeatherSettings()
+    portfolio: FcrPortfolioSettings = FcrPortfolioSettings()
+    grid: OptionalGridSettings = OptionalGridSettings()
     aggregator: AggregatorSettings = AggregatorSettings()
     service: ServiceSettings = ServiceSettings()

@@ -1,26 +1,29 @@
 """The settings of the FRR case."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.settings import Moment, Period, RunSettings, Share
+from aggbench.scenarios.parts.grid import OptionalGridSettings
+from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.values import Moment, Period, Share, Step
+from aggbench.scenarios.parts.weather import WeatherSettings
 from aggbench.simulators.base import Timing
 
 MAX_HOUSES = 5000
 
 
-class HousePortfolioSettings(Table):
+class HousePortfolioSettings(PortfolioSettings):
     units: int = Field(100, ge=1, le=MAX_HOUSES)
     """How many houses to generate."""
     availability: Share = 1.0
     """The share of houses that the aggregator can reach. The rest follow their thermostats and send nothing."""
     file: str | None = Field(None, examples=["houses.csv"])
-    """Your own houses, as a portfolio file with one aggregator and the kind `heating`. `bus` may be empty."""
-    read: ReadOptions = ReadOptions()
+    """Your own houses, as a portfolio file with one aggregator and the kind `heating`. Only a grid needs `bus`."""
 
 
 class HouseSettings(Table):
@@ -38,7 +41,7 @@ class HouseSettings(Table):
     """The length of the logs that the aggregator is given, in steps of 15 min."""
 
 
-class DaySettings(Table):
+class DaySettings(WeatherSettings):
     outdoor_c: float = Field(0, ge=-60, le=60)
     """The day's mean outdoor temperature."""
     swing_c: float = Field(3, ge=0, le=30)
@@ -69,21 +72,20 @@ class ReserveSettings(Table):
     """The least such error."""
 
 
-class FrrAggregatorSettings(Table):
+class FrrAggregatorSettings(ControllerSettings):
     controller: str = "aggbench.controllers.frr:FrrAggregator"
     """The aggregator under test: `file.py:Class` or `module:Class`. This code is run."""
     lease_s: Period | None = Field(None, examples=[180])
     """How long a house keeps a set-point that is not renewed. By default three steps."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """Any keys, for your own aggregator."""
 
 
 class FrrSettings(RunSettings):
     duration_s: Period = 4200
     """The run's length in simulated time."""
-    step_s: Annotated[float, *RunSettings.model_fields["step_s"].metadata] = 60
+    step_s: Step = 60
     """The step: houses report, and the aggregator decides, once in each."""
     portfolio: HousePortfolioSettings = HousePortfolioSettings()
+    grid: OptionalGridSettings = OptionalGridSettings()
     houses: HouseSettings = HouseSettings()
     weather: DaySettings = DaySettings()
     service: ReserveSettings = ReserveSettings()
@@ -92,4 +94,4 @@ class FrrSettings(RunSettings):
     def timing(self) -> Timing:
         """A run is short and is made thousands of times, so one write to its file will usually do."""
         timing = super().timing()
-        return replace(timing, flush_ms=2 * timing.flush_ms)
+        return replace(timing, flush_ms=2 * timing.flush_ms, measured_at_end=True)

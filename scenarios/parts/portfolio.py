@@ -6,22 +6,67 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from aggbench.formats.errors import InputError, Problems, suggest
+from aggbench.formats.runfile.facts import UnitTable
 from aggbench.formats.series.readoptions import ReadOptions
+from aggbench.formats.settings import Table
 from aggbench.formats.tables import read_table
-from aggbench.scenarios.parts.settings import MAX_UNITS
-from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Conditions
-from aggbench.simulators.ders.simulator import fleet_name
-from aggbench.simulators.ders.units import Units
+from aggbench.scenarios.parts.values import MAX_UNITS
+from aggbench.simulators.ders.kinds import KINDS, PARAMETERS
+from aggbench.simulators.ders.units import Units, fleet_name
+from aggbench.simulators.ders.weather import Conditions
 from aggbench.simulators.grid.model import GridModel
 from aggbench.simulators.streams import stream
 
-UnitTable = dict[str, list[Any]]  # a list per column; `bus` is a row of the grid's bus table
 MIX = ("load", "battery", "heating", "ev", "battery", "pv", "load")
 RESERVED = ("dso", "dispatch", "ict", "grid", "time_s")
 POSITIVE = ("rated_kw", "capacity_kwh", "efficiency", "time_constant_s", "rise_c")
 SHARES = ("soc", "min_soc", "max_soc", "efficiency")
+
+
+class PortfolioSettings(Table):
+    file: str | None = Field(None, examples=["portfolio.csv"])
+    """Your own units, a row each: `name`, `aggregator`, `bus`, `kind`, `rated_kw`, and optional parameters."""
+    read: ReadOptions = ReadOptions()
+
+
+def own_units(
+    given: PortfolioSettings, problems: Problems, grid: GridModel | None, owner: str = ""
+) -> UnitTable | None:
+    """Return the user's units, with each `bus` as a row of the grid's bus table; None if there is no good file."""
+    if given.file:
+        with problems.under("portfolio.file"):
+            return read_portfolio(Path(given.file), grid, given.read, owner)
+    return None
+
+
+def placed(units: UnitTable, grid: GridModel | None, problems: Problems) -> UnitTable:
+    """Return generated units with a bus each, if there is a grid."""
+    if grid is None or not units["name"]:
+        return units
+    if not grid.load_shape.any():
+        problems.add("grid.file", "has no load to place units by; add one, or list the units in portfolio.file")
+        return units
+    return units | {"bus": _as_the_load_is(len(units["name"]), grid, stream(0, "portfolio"))}
+
+
+def _as_the_load_is(count: int, grid: GridModel, random: np.random.Generator) -> list[int]:
+    weights = np.cumsum(np.maximum(grid.load_shape.real, 0))
+    loads = np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])
+    return grid.load_bus[random.permutation(loads)].tolist()
+
+
+def by_aggregator(units: UnitTable) -> dict[str, dict[str, Any]]:
+    """Return what each aggregator's settings say of its fleet."""
+    fleets: dict[str, dict[str, Any]] = {}
+    for name, owner, kind, kw in zip(*(units[key] for key in ("name", "aggregator", "kind", "rated_kw")), strict=True):
+        own = fleets.setdefault(owner, {"fleet": fleet_name(owner), "units": [], "kinds": [], "rated_kw": []})
+        own["units"].append(name)
+        own["kinds"].append(kind)
+        own["rated_kw"].append(kw)
+    return fleets
 
 
 def fleets_of(units: UnitTable) -> dict[str, list[str]]:
@@ -47,12 +92,10 @@ def generate(flexibility_kw: Mapping[str, float], count: int, grid: GridModel, w
     sizes = [count // len(aggregators) + (i < count % len(aggregators)) for i in range(len(aggregators))]
     kinds = [MIX[i % len(MIX)] for size in sizes for i in range(size)]
     random = stream(0, "portfolio")
-    weights = np.cumsum(np.maximum(grid.load_shape.real, 0))
-    loads = np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])
     units: UnitTable = {
         "name": [f"{kind}-{number}" for number, kind in enumerate(kinds, 1)],
         "aggregator": [name for name, size in zip(aggregators, sizes, strict=True) for _ in range(size)],
-        "bus": grid.load_bus[random.permutation(loads)].tolist(),
+        "bus": _as_the_load_is(count, grid, random),
         "kind": kinds,
         "rated_kw": random.uniform(0.7, 1.3, count).tolist(),
     }

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.reader import read_series
+from aggbench.formats.series.reader import TimeSeries, read_series
 from aggbench.formats.series.readoptions import ReadOptions
+from aggbench.simulators.buyers.schedule import Schedule
 
 MAX_BRIDGED_STEPS = 3.5
 
@@ -18,18 +19,37 @@ def read_profile(
     duration_s: float,
     start: str | float | None = None,
     unit: str | None = None,
-    held: bool = False,
     options: ReadOptions | None = None,
+    until_s: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows that cover the run, as seconds from its start and values.
+    return covering(read_column(file, column, start, options, unit), duration_s, until_s=until_s)
 
-    A row stands for one step of the file. The last row of a `held` series stands for good.
-    """
+
+def read_requests(file: str, column: str | int | None, duration_s: float, options: ReadOptions) -> Schedule:
+    times_s, kw = covering(read_column(file, column, None, options, "kW"), duration_s, held=True)
+    if (kw < 0).any():
+        where = f"asks for {kw.min():g} kW at {times_s[kw.argmin()]:g} s"
+        raise InputError(file, f"{where}; requests are for relief, which is less load, and never negative")
+    return Schedule(times_s.tolist(), kw.tolist())
+
+
+def read_column(
+    file: str, column: str | int | None, start: str | float | None, options: ReadOptions | None, unit: str | None = None
+) -> TimeSeries:
     series = read_series(Path(file), column, unit=unit, options=options)
     for doubt in series.doubts:
         logging.getLogger("aggbench").warning("%s: %s", file, doubt)
-    if start is not None:
-        series = series.since(start)
+    return series if start is None else series.since(start)
+
+
+def covering(
+    series: TimeSeries, duration_s: float, held: bool = False, until_s: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that cover the run, as seconds from its start and values; and any more up to `until_s`.
+
+    A row stands for one step of the file. The last row of a `held` series stands for good.
+    """
+    file = series.path
     seconds, values = series.seconds, series.values.to_numpy(float)
     if not held and seconds[-1] + series.step_s < duration_s:
         covers = f"covers {seconds[-1] + series.step_s:g} s, and the run needs {duration_s:g} s"
@@ -42,4 +62,5 @@ def read_profile(
         before, after = (series.time(int(holes.argmax()) + row) for row in (0, 1))
         if np.count_nonzero(np.diff(seconds) == series.step_s) > 0.8 * (len(seconds) - 1):  # not a few corner points
             raise InputError(file, f"has no rows between {before} and {after}; fill them in, or use another period")
-    return seconds[:rows], values[:rows]
+    kept = ~np.isnan(values) & (np.arange(len(values)) < max(rows, int(np.searchsorted(seconds, until_s))))
+    return seconds[kept], values[kept]

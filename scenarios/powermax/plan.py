@@ -1,19 +1,30 @@
 """From PowerMax's settings to each simulator's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from aggbench.controllers.base import to_ms
+from aggbench.controllers.mpc.central import PlannedUnit
 from aggbench.formats.errors import Problems
-from aggbench.scenarios.parts.daily import add_commutes, household_shape, wander, weather
-from aggbench.scenarios.parts.portfolio import UnitTable, fleets_of
-from aggbench.scenarios.parts.settings import plan_network
+from aggbench.formats.runfile.facts import UnitTable
+from aggbench.scenarios.parts.daily import add_commutes, wander
+from aggbench.scenarios.parts.grid import plan_grid, plan_load, read_grid
+from aggbench.scenarios.parts.network import plan_network
+from aggbench.scenarios.parts.plan import Gauge, Plan
+from aggbench.scenarios.parts.portfolio import fleets_of, own_units, placed
+from aggbench.scenarios.parts.weather import plan_weather, seeded_days
 from aggbench.scenarios.powermax.settings import PowermaxSettings
-from aggbench.simulators.ders.kinds import Ev, Heating
-from aggbench.simulators.ders.simulator import fleet_name
-from aggbench.simulators.hosts.loading import load_controller
+from aggbench.simulators.buyers.forecaster import ForecastSetup
+from aggbench.simulators.ders.kinds import Ev, Heating, filled
+from aggbench.simulators.ders.simulator import DersSetup
+from aggbench.simulators.ders.units import fleet_name
+from aggbench.simulators.ders.weather import Weather
+from aggbench.simulators.grid.baseload import LoadSetup
+from aggbench.simulators.grid.model import GridModel
+from aggbench.simulators.grid.setup import GridSetup
+from aggbench.simulators.hosts.controllers import HostSetup, Member
 from aggbench.simulators.streams import stream
 
 AGGREGATOR = "aggregator-1"
@@ -23,6 +34,7 @@ CONTROLLERS = {
     "distributed": "aggbench.controllers.blackboard:Blackboard",
 }
 MAX_HORIZON_STEPS = 300
+PLANNED, MAX_PLANNED = ("heating", "ev"), 2000
 PV_KW = 6.0
 IDEAL_C = (21.0, 23.0)
 # A unit guards only the acceptable temperatures. Keeping to the ideal ones is the plan's job.
@@ -30,36 +42,45 @@ BUILDING = {"kind": "heating", "rated_kw": 10.0, "cooling_kw": 5.0, "min_c": 20.
 EV = {"kind": "ev", "soc": 0.9, "max_soc": 0.9}
 
 
-@dataclass
-class Plan:
-    ict: dict[str, Any]
-    ders: dict[str, Any]
-    feeder: dict[str, Any]
-    controllers: dict[str, Any]
-    fleets: dict[str, list[str]]
-    facts: dict[str, Any]
+@dataclass(kw_only=True)
+class PowermaxPlan(Plan):
+    grid: GridSetup
+    forecast: ForecastSetup
+    controllers: HostSetup
 
 
-def prepare(settings: PowermaxSettings, problems: Problems) -> Plan:
-    steps = to_ms(settings.mpc.horizon_s) // to_ms(settings.step_s)
+def prepare(settings: PowermaxSettings, problems: Problems) -> PowermaxPlan:
+    step_s, steps = settings.step_s, to_ms(settings.mpc.horizon_s) // to_ms(settings.step_s)
     _check(settings, steps, problems)
-    units = _units(settings)
-    fleets = fleets_of(units)
+    grid = read_grid(settings, problems, "busbar")
+    own = own_units(settings.portfolio, problems, grid, AGGREGATOR)
+    units = _for_planning(settings, own or placed(_generated(settings), grid, problems), problems)
+    length = int(settings.duration_s / step_s) + min(steps, MAX_HORIZON_STEPS) + 1
+    weather = plan_weather(settings, problems, seeded_days(settings.weather, settings.seed, length, step_s))
+    load = _households(settings, problems, grid, units["kind"].count("heating"), length)
     names = list(dict.fromkeys([AGGREGATOR, *units["aggregator"]]))
-    ict = plan_network(settings, problems, ["forecaster", *names], fleets)
+    ict = plan_network(settings, problems, ["forecaster", *names], fleets_of(units))
     problems.raise_any()
 
-    add_commutes(units, settings.seed, settings.duration_s + settings.mpc.horizon_s, settings.step_s)
-    series = _series(settings, int(settings.duration_s / settings.step_s) + steps + 1)
-    clock = {"clock_error_ms": round(settings.ict.clock_error_ms)}
-    ideal = {"min_c": [IDEAL_C[0]] * len(units["name"]), "max_c": [IDEAL_C[1]] * len(units["name"])}
-    return Plan(
+    add_commutes(units, settings.seed, settings.duration_s + settings.mpc.horizon_s, step_s)
+    # The owners' ideal. Generated buildings guard a wider band, and the user's guard their own.
+    ideal = {key: [c] * len(units["name"]) for key, c in zip(("min_c", "max_c"), IDEAL_C, strict=True)}
+    if own:
+        ideal = {key: filled(units, key, "heating") for key in ideal}
+    on_grid = plan_grid(settings, "busbar", units, load)
+    return PowermaxPlan(
         ict=ict,
-        ders={"units": units, "telemetry_ms": to_ms(settings.step_s), "weather": series, **clock},
-        feeder={"series": series, "steps": steps, "alpha": settings.forecast.alpha, "reader": AGGREGATOR},
-        controllers={"members": _members(settings, units, steps), **clock},
-        fleets=fleets,
-        facts={"faults": ict["faults"], "units": units | ideal},
+        ders=DersSetup(units, to_ms(step_s), weather),
+        grid=on_grid,
+        forecast=ForecastSetup(_series(units, weather, load), steps, settings.forecast.alpha, AGGREGATOR),
+        controllers=HostSetup(_members(settings, units | ideal, steps)),
+        lease_s=step_s,
+        gauges=[
+            Gauge("Feeder", "grid/grid_kw", "kW", remark=f"the cap is {settings.service.cap_kw:g} kW in its hours"),
+            Gauge("Households", "grid/base_kw", "kW"),
+            Gauge("Units", "units/power_kw", "kW", np.sum),
+        ],
+        facts={"units": on_grid.units | ideal},
     )
 
 
@@ -70,20 +91,16 @@ def _check(settings: PowermaxSettings, steps: int, problems: Problems) -> None:
     if steps > MAX_HORIZON_STEPS:
         cure = f"lower it to {MAX_HORIZON_STEPS * step_s:g}, or raise step_s"
         problems.add("mpc.horizon_s", f"gives {steps:,} steps, and the limit is {MAX_HORIZON_STEPS}; {cure}")
-    if not given.buildings + given.large_evs + given.small_evs:
+    if not given.file and not given.buildings + given.large_evs + given.small_evs:
         problems.add("portfolio.buildings", "is 0, and there are no EVs; give at least one unit to plan for")
     if service.dead_start_s >= service.duration_s:
         problems.add("service.dead_start_s", f"leaves nothing to count; lower it below {service.duration_s:g}")
-    for name, spec in (("aggregator", settings.aggregator.controller), ("agent", settings.agent.controller)):
-        with problems.under(f"{name}.controller"):
-            if spec:
-                load_controller(spec)
 
 
-def _units(settings: PowermaxSettings) -> UnitTable:
-    """The planned units come first. They do not depend on the seed: replicates test the same portfolio."""
+def _generated(settings: PowermaxSettings) -> UnitTable:
+    """They do not depend on the seed: replicates test the same portfolio."""
     given = settings.portfolio
-    rows: list[dict[str, Any]] = [
+    rows: list[Mapping[str, object]] = [
         BUILDING | {"rise_c": 10 / (given.loss_kw_per_c * loss), "time_constant_s": given.time_constant_s * slowness}
         for loss, slowness in stream(0, "buildings").uniform(0.8, 1.2, (given.buildings, 2)).tolist()
     ]
@@ -94,48 +111,87 @@ def _units(settings: PowermaxSettings) -> UnitTable:
     units = {key: [row.get(key) for row in rows] for key in keys}
     counts = {"building": given.buildings, "ev": given.large_evs + given.small_evs, "pv": given.pvs}
     names = [f"{label}-{number + 1}" for label, count in counts.items() for number in range(count)]
-    alone = len(names) - given.pvs if settings.mpc.scheme == "distributed" else 0
-    return units | {
-        "name": names,
-        "aggregator": [f"agent-{name}" for name in names[:alone]] + [AGGREGATOR] * (len(names) - alone),
+    return units | {"name": names}
+
+
+def _for_planning(settings: PowermaxSettings, units: UnitTable, problems: Problems) -> UnitTable:
+    """Put the planned units first, and under distributed MPC give each an agent of its own."""
+    order = sorted(range(len(units["name"])), key=lambda unit: units["kind"][unit] not in PLANNED)
+    units = {key: [values[unit] for unit in order] for key, values in units.items()}
+    if settings.portfolio.file:
+        if not 0 < (planned := sum(kind in PLANNED for kind in units["kind"])) <= MAX_PLANNED:
+            problems.add("portfolio.file", f"has {planned:,} buildings and EVs to plan for; give 1 to {MAX_PLANNED:,}")
+        for name in {"forecaster", *(f"agent-{name}" for name in units["name"])} & set(units["name"]):
+            problems.add("portfolio.file", f"the name {name!r} is taken by the bench itself; rename the unit")
+    alone = PLANNED if settings.mpc.scheme == "distributed" else ()
+    owners = [
+        f"agent-{n}" if kind in alone else AGGREGATOR for n, kind in zip(units["name"], units["kind"], strict=True)
+    ]
+    return units | {"aggregator": owners}
+
+
+def _households(
+    settings: PowermaxSettings, problems: Problems, grid: GridModel | None, buildings: int, length: int
+) -> LoadSetup:
+    """Return each step's load with its random part drawn already, since the forecasts know it."""
+    step_s, base = settings.step_s, settings.baseload
+    middles_s, usual_kw = (np.arange(length) + 0.5) * step_s, buildings * settings.feeder.household_kw
+    expected = plan_load(settings, problems, grid, usual_kw, middles_s)
+    variation = np.exp(
+        base.variability * wander(stream(settings.seed, "households"), length, base.correlation_s / step_s)
+    )
+    kw = np.interp(middles_s, expected.times_s, expected.kw) * variation
+    return LoadSetup((np.arange(length) * step_s).round(3).tolist(), kw.tolist(), spread=base.spread)
+
+
+def _series(units: UnitTable, weather: Weather, load: LoadSetup) -> dict[str, list[float]]:
+    outdoor_c, sun = weather.series(np.array(load.times_s))
+    pv_kw, fixed_kw = (float(np.dot(units["rated_kw"], np.equal(units["kind"], kind))) for kind in ("pv", "load"))
+    series = {
+        "outdoor_c": outdoor_c,
+        "sun": sun,
+        "pv_kw": pv_kw * np.minimum(sun, 1.0),
+        "other_kw": np.add(load.kw, fixed_kw),
     }
-
-
-def _series(settings: PowermaxSettings, length: int) -> dict[str, list[float]]:
-    given, step_s = settings.portfolio, settings.step_s
-    series = weather(settings.weather, settings.seed, length, step_s)
-    series["pv_kw"] = given.pvs * PV_KW * np.minimum(series["sun"], 1.0)
-    variation = np.exp(0.05 * wander(stream(settings.seed, "households"), length, 1800 / step_s))
-    shape = household_shape((np.arange(length) + 0.5) * step_s) * variation
-    series["other_kw"] = given.buildings * settings.feeder.household_kw * shape
     return {key: values.tolist() for key, values in series.items()}
 
 
-def _model(units: UnitTable, unit: int, step_s: float) -> dict[str, Any]:
+def _model(units: UnitTable, unit: int, step_s: float) -> PlannedUnit:
     """Return what a planner knows of a unit: the simulated unit's own equation, and its owner's wishes."""
     row = {key: values[unit] for key, values in units.items()}
-    known = {"name": row["name"], "rated_kw": row["rated_kw"]}
     table = {key: np.array([value]) for key, value in row.items() if isinstance(value, float)}
     if row["kind"] == "ev":
-        trips = [(round(a / step_s), round(b / step_s), kwh / row["capacity_kwh"]) for a, b, kwh in row["trips"]]
-        physics = {"keep": 1.0, "gain": float(Ev(table, step_s).charge_rate[0] * step_s), "sun_rise_c": 0.0}
-        return (
-            known
-            | physics
-            | {"cooling_kw": 0.0, "trips": trips, "reference": 0.9, "low": 0.2, "high": 0.9, "scale": 0.35}
+        return PlannedUnit(
+            name=row["name"],
+            rated_kw=row["rated_kw"],
+            cooling_kw=0.0,
+            keep=1.0,
+            gain=float(Ev(table, step_s).charge_rate[0] * step_s),
+            sun_rise_c=0.0,
+            trips=[(round(a / step_s), round(b / step_s), kwh / row["capacity_kwh"]) for a, b, kwh in row["trips"]],
+            reference=row["max_soc"],
+            low=min(0.2, row["max_soc"]),
+            high=row["max_soc"],
+            scale=0.35,
         )
     building = Heating(table, step_s)
-    physics = {
-        "keep": float(1 - building.step_gain[0]),
-        "gain": float(building.step_gain[0] / building.kw_per_c[0]),
-        "sun_rise_c": float(building.given["sun_rise_c"][0]),
-    }
-    wishes = {"reference": 22.0, "low": IDEAL_C[0], "high": IDEAL_C[1], "scale": 1.0}
-    return known | physics | {"cooling_kw": row["cooling_kw"], "trips": [], **wishes}
+    return PlannedUnit(
+        name=row["name"],
+        rated_kw=row["rated_kw"],
+        cooling_kw=float(building.given["cooling_kw"][0]),
+        keep=float(1 - building.step_gain[0]),
+        gain=float(building.step_gain[0] / building.kw_per_c[0]),
+        sun_rise_c=float(building.given["sun_rise_c"][0]),
+        trips=[],
+        reference=float(building.given["reference_c"][0]),
+        low=row["min_c"],
+        high=row["max_c"],
+        scale=1.0,
+    )
 
 
-def _members(settings: PowermaxSettings, units: UnitTable, steps: int) -> dict[str, Any]:
-    models = [_model(units, unit, settings.step_s) for unit, kind in enumerate(units["kind"]) if kind != "pv"]
+def _members(settings: PowermaxSettings, units: UnitTable, steps: int) -> dict[str, Member]:
+    models = [_model(units, unit, settings.step_s) for unit, kind in enumerate(units["kind"]) if kind in PLANNED]
     step_ms = to_ms(settings.step_s)
     shared = {
         "step_ms": step_ms,
@@ -148,9 +204,8 @@ def _members(settings: PowermaxSettings, units: UnitTable, steps: int) -> dict[s
     if settings.mpc.scheme == "distributed":
         for name, model in zip(units["aggregator"], models, strict=False):
             agent = shared | {"fleet": fleet_name(name), "units": [model], "options": settings.agent.options}
-            agents[name] = {"controller": settings.agent.controller, "settings": agent}
+            agents[name] = Member(settings.agent.controller, agent)
         own["agents"] = list(agents)
     else:
         own |= {"fleet": fleet_name(AGGREGATOR), "units": models}
-    controller = settings.aggregator.controller or CONTROLLERS[settings.mpc.scheme]
-    return {AGGREGATOR: {"controller": controller, "settings": own}, **agents}
+    return {AGGREGATOR: Member(settings.aggregator.controller or CONTROLLERS[settings.mpc.scheme], own), **agents}

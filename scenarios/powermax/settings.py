@@ -1,13 +1,18 @@
 """The settings of the PowerMax study."""
 
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Literal
 
 from pydantic import Field
 
 from aggbench.controllers.base import DAY_S
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.daily import DaysSettings
-from aggbench.scenarios.parts.settings import Moment, Period, RunSettings, Share
+from aggbench.scenarios.parts.grid import BaseloadSettings, OptionalGridSettings
+from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.values import Moment, Period, Share
+from aggbench.scenarios.parts.weather import DaysSettings
+from aggbench.simulators.base import Timing
 
 
 class FeederSettings(Table):
@@ -19,7 +24,20 @@ class FeederSettings(Table):
     """Each building's other load, on average at the evening peak."""
 
 
-class PortfolioSettings(Table):
+class HouseholdSettings(BaseloadSettings):
+    level_kw: float | None = Field(None, gt=0, le=1e9, examples=[36])
+    """The households' other load at its peak. By default, `feeder.household_kw` for each building."""
+    variability: Share = 0.05
+    """The standard deviation of its random part, over the mean."""
+    correlation_s: Period = 1800
+    """How long its random part takes to forget."""
+    file: str | None = Field(None, examples=["load.csv"])
+    """A profile in place of the households' daily shape, scaled so that its peak is the level."""
+
+
+class PowermaxPortfolioSettings(PortfolioSettings):
+    file: str | None = Field(None, examples=["portfolio.csv"])
+    """Your own units, as for TC17, with no `aggregator`. Heating and EVs are planned, and the rest forecast."""
     buildings: int = Field(40, ge=0, le=1000)
     """Buildings with 10 kW of heating and 5 kW of cooling."""
     large_evs: int = Field(20, ge=0, le=500)
@@ -71,26 +89,27 @@ class MpcSettings(Table):
     """Distributed: the most passes through the agents in one step."""
 
 
-class AggregatorSettings(Table):
+class AggregatorSettings(ControllerSettings):
     controller: str | None = Field(None, examples=["my_mpc.py:MyMpc"])
     """In place of our central MPC, or of the blackboard: `file.py:Class` or `module:Class`. This code is run."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """Any keys, for your own controller."""
 
 
-class AgentSettings(Table):
+class AgentSettings(ControllerSettings):
     controller: str = "aggbench.controllers.blackboard:Agent"
     """Distributed: each unit's agent, as `file.py:Class` or `module:Class`. This code is run."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """Any keys, for your own agent."""
 
 
 class PowermaxSettings(RunSettings):
     feeder: FeederSettings = FeederSettings()
-    portfolio: PortfolioSettings = PortfolioSettings()
+    grid: OptionalGridSettings = OptionalGridSettings()
+    baseload: HouseholdSettings = HouseholdSettings()
+    portfolio: PowermaxPortfolioSettings = PowermaxPortfolioSettings()
     weather: DaysSettings = DaysSettings()
     forecast: ForecastSettings = ForecastSettings()
     service: ServiceSettings = ServiceSettings()
     mpc: MpcSettings = MpcSettings()
     aggregator: AggregatorSettings = AggregatorSettings()
     agent: AgentSettings = AgentSettings()
+
+    def timing(self) -> Timing:
+        return replace(super().timing(), measured_at_end=True)

@@ -1,23 +1,21 @@
 """PowerMax: can model predictive control keep a feeder under a cap, and its owners content?"""
 
 from aggbench.scenarios.engine.bench import Bench
-from aggbench.scenarios.powermax.plan import Plan, prepare
-from aggbench.scenarios.powermax.settings import PowermaxSettings as Settings
-from aggbench.simulators.buyers.forecaster import Feeder, MeteredUnits
-from aggbench.simulators.hosts.controllers import Controllers
+from aggbench.scenarios.powermax.plan import PowermaxPlan
+from aggbench.simulators.buyers.forecaster import Forecaster
+from aggbench.simulators.ders import Ders
+from aggbench.simulators.grid import Grid
 from aggbench.simulators.ict.simulator import Ict
 
-__all__ = ["Settings", "prepare", "wire"]
 
-
-def wire(bench: Bench, plan: Plan) -> None:
+def wire(bench: Bench, plan: PowermaxPlan) -> None:
     bench.start("ict", Ict, plan.ict)
-    ders = bench.start("ders", MeteredUnits, plan.ders)
-    feeder = bench.start("feeder", Feeder, plan.feeder)
-    controllers = bench.start("controllers", Controllers, plan.controllers)
+    ders = bench.start("ders", Ders, plan.ders)
+    grid = bench.start("grid", Grid, plan.grid)
+    forecaster = bench.start("feeder", Forecaster, plan.forecast)
 
-    bench.connect(ders, feeder, "metered_kw")
+    bench.connect(ders, grid, ("mean_kw", "power_kw"))  # the cap is on each step's mean
 
-    bench.network(feeder, ["forecaster"], clocked=True)
-    bench.network(controllers, list(plan.controllers["members"]))
+    bench.network(forecaster, ["forecaster"], clocked=True)
+    bench.host("controllers", plan.controllers)
     bench.network(ders, fleets=plan.fleets, clocked=True)

@@ -2,8 +2,8 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
+from aggbench.formats.runfile.facts import OfferFacts
 from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 from aggbench.scenarios.engine.template import toml_value
 
@@ -11,7 +11,7 @@ BASE = "tc17-ts2"
 MIN_UNITS, UNITS_EACH = 60, 7
 
 
-def scenario_text(offers: list[dict[str, Any]], folder: Path, portfolio: Path | None) -> str:
+def scenario_text(offers: list[OfferFacts], folder: Path, portfolio: Path | None) -> str:
     """Return a scenario that is checked to run from `folder`. Its fault strikes the cheapest bid's aggregator.
 
     With a portfolio file the bids stay as they are. Without one the bidders become generated aggregators,
@@ -19,7 +19,7 @@ def scenario_text(offers: list[dict[str, Any]], folder: Path, portfolio: Path | 
     """
     lines = ["# A cleared market's accepted bids, as the merit-order list of TC17.", f'base = "{BASE}"']
     bidders = [offer["aggregator"] for offer in offers]
-    settings: dict[str, Any]
+    settings: dict[str, object]
     if portfolio:
         settings = {"portfolio.file": str(portfolio.absolute()), "faults.main.target": bidders[0]}
     else:
@@ -27,7 +27,7 @@ def scenario_text(offers: list[dict[str, Any]], folder: Path, portfolio: Path | 
         usual = check_scenario(read_scenario(BASE)).plan.facts["offers"]
         scale = sum(offer["volume_kw"] for offer in usual) / sum(offer["volume_kw"] for offer in offers)
         offers = [
-            offer | {"aggregator": names[bidder], "volume_kw": float(f"{offer['volume_kw'] * scale:.4g}")}
+            {**offer, "aggregator": names[bidder], "volume_kw": float(f"{offer['volume_kw'] * scale:.4g}")}
             for bidder, offer in zip(bidders, offers, strict=True)
         ]
         settings = {

@@ -5,14 +5,16 @@ aggregator's dear block. The others can fall to nothing, or rise to cover all of
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from aggbench.formats.errors import InputError
-from aggbench.scenarios.parts.portfolio import UnitTable, at_rest, generate
+from aggbench.formats.runfile.facts import OfferFacts, UnitTable
+from aggbench.scenarios.parts.portfolio import at_rest, generate
 from aggbench.scenarios.tc17.settings import Tc17Settings
-from aggbench.simulators.ders.kinds import Conditions
+from aggbench.simulators.buyers.schedule import Schedule
+from aggbench.simulators.ders.weather import Conditions
+from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.model import GridModel
 from aggbench.simulators.grid.powerflow import PowerFlow
 
@@ -29,24 +31,27 @@ HEADROOM = 1.2  # an aggregator's flexibility, over its offers
 class Sizing:
     limit_kw: float
     units: UnitTable
-    offers: list[dict[str, Any]]
+    offers: list[OfferFacts]
 
 
 def size(
     settings: Tc17Settings,
     grid: GridModel,
-    baseload: dict[str, Any],
-    playback: dict[str, Any] | None,
+    baseload: LoadSetup,
+    playback: Schedule | None,
     units: UnitTable | None,
+    weather: Conditions,
 ) -> Sizing:
     """Fill in whichever of the limit, the units and the offers the user left out. The seed plays no part."""
-    weather = Conditions(0.0, settings.weather.outdoor_c, settings.weather.sun)
     cut_s = min(min((f.at_s for f in settings.faults.values()), default=settings.duration_s / 3), settings.duration_s)
-    times_s = np.array([0.0, cut_s, settings.duration_s, *(t for t in baseload["times_s"] if t < settings.duration_s)])
-    loads_kw = np.interp(times_s, baseload["times_s"], baseload["kw"])
+    times_s = np.array([0.0, cut_s, settings.duration_s, *(t for t in baseload.times_s if t < settings.duration_s)])
+    loads_kw = np.interp(times_s, baseload.times_s, baseload.kw)
     points_kw = [loads_kw[0], loads_kw[1], loads_kw[times_s >= cut_s].min(), loads_kw.max()]
     level_kw, margin = loads_kw[0], settings.dso.margin
-    offers = [offer.model_dump() for offer in settings.dispatch.offers or ()]
+    offers = [
+        OfferFacts(aggregator=o.aggregator, volume_kw=o.volume_kw, price=o.price)
+        for o in settings.dispatch.offers or ()
+    ]
     own_units = units is not None
     if units is not None and not offers:
         offers = _one_offer_each(units, weather)
@@ -68,8 +73,8 @@ def size(
             most - aim_kw + 3 * min(settings.baseload.variability, 0.02) * level_kw,
         )
         if playback:
-            at_cut_kw = playback["kw"][np.searchsorted(playback["times_s"], cut_s, side="right") - 1]
-            greatest_kw = max(playback["kw"])
+            at_cut_kw = playback.at(cut_s)
+            greatest_kw = max(playback.kw)
         greatest_kw = greatest_kw if greatest_kw > 0 else 0.01 * level_kw
         names = [f"aggregator-{number + 1}" for number in range(settings.portfolio.aggregators)]
         blocks = _interleaved(names, at_cut_kw if at_cut_kw > 0 else greatest_kw / 2, greatest_kw)
@@ -90,11 +95,11 @@ def _smaller_units(settings: Tc17Settings) -> str:
     return "the units are sized to the overload, so raise grid.limit_kw" if settings.grid.limit_kw else ""
 
 
-def _offered_kw(offers: list[dict[str, Any]], name: str) -> float:
+def _offered_kw(offers: list[OfferFacts], name: str) -> float:
     return sum(offer["volume_kw"] for offer in offers if offer["aggregator"] == name)
 
 
-def _interleaved(names: list[str], at_cut_kw: float, greatest_kw: float) -> list[dict[str, Any]]:
+def _interleaved(names: list[str], at_cut_kw: float, greatest_kw: float) -> list[OfferFacts]:
     others = len(names) - 1
     others_dear_kw = RESERVE * max(greatest_kw, at_cut_kw) - OTHERS_CHEAP * at_cut_kw
     cheap = [FIRST_CHEAP * at_cut_kw] + [OTHERS_CHEAP * at_cut_kw / others] * others
@@ -105,7 +110,7 @@ def _interleaved(names: list[str], at_cut_kw: float, greatest_kw: float) -> list
     ]
 
 
-def _one_offer_each(units: UnitTable, weather: Conditions) -> list[dict[str, Any]]:
+def _one_offer_each(units: UnitTable, weather: Conditions) -> list[OfferFacts]:
     volumes = dict.fromkeys(units["aggregator"], 0.0)
     for name, flexibility_kw in zip(units["aggregator"], at_rest(units, weather)[1].tolist(), strict=True):
         volumes[name] += flexibility_kw

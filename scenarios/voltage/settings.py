@@ -1,18 +1,21 @@
 """The settings of the voltage control study."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Discriminator, Field, Tag
 
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.daily import DaysSettings
-from aggbench.scenarios.parts.hierarchy import ElectionTimers
-from aggbench.scenarios.parts.settings import MAX_UNITS, Period, RunSettings, Share
+from aggbench.scenarios.parts.elections.hierarchy import ElectionTimers
+from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
+from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.values import MAX_UNITS, Period, Share
+from aggbench.scenarios.parts.weather import DaysSettings
 
 MAX_ZONES = 50
 
 
-class GridSettings(Table):
+class FeederSettings(GridSettings):
     file: str | None = Field(None, examples=["grid.json"])
     """A pandapower grid, as JSON or Excel. By default, a feeder like the published one."""
 
@@ -31,16 +34,22 @@ Zones = Annotated[
 ]
 
 
-class BaseloadSettings(Table):
+class HouseholdSettings(BaseloadSettings):
     level_kw: float | None = Field(None, gt=0, le=1e9, examples=[1500])
     """The households' load at the evening peak. By default, the grid's own load."""
     variability: Share = 0.04
     """The standard deviation of the random part of their sum, over its mean."""
     spread: Share = 0.25
     """The same, for each load by itself."""
+    correlation_s: Period = 1800
+    """How long the random part of their sum takes to forget."""
+    file: str | None = Field(None, examples=["load.csv"])
+    """A profile in place of the households' daily shape, scaled so that its peak is the level."""
 
 
-class PortfolioSettings(Table):
+class VoltagePortfolioSettings(PortfolioSettings):
+    file: str | None = Field(None, examples=["portfolio.csv"])
+    """Your own units, as for TC17, with no `aggregator`. Each is in its bus's zone, and PV and EVs are controlled."""
     pvs: int = Field(160, ge=1, le=MAX_UNITS // 2)
     """How many PV systems to place as the load is. Each zone gets at least one."""
     pv_share: float = Field(1.0, gt=0, le=10)
@@ -85,18 +94,16 @@ class ControlSettings(Table):
     """With elected leaders: how many nodes of each zone can stand."""
 
 
-class DsoSettings(Table):
+class DsoSettings(ControllerSettings):
     noise_pu: float = Field(0.001, ge=0, le=0.1)
     """The standard deviation of a meter's error."""
     max_iterations: int = Field(100, ge=1, le=1_000_000)
     """The QP's solver gives up after this many iterations, and the last good request is repeated."""
     controller: str = "aggbench.controllers.voltagedso:VoltageDso"
     """The DSO: `file.py:Class` or `module:Class`. This code is run."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """Any keys, for your own DSO."""
 
 
-class AggregatorSettings(Table):
+class AggregatorSettings(ControllerSettings):
     kw_price: float = Field(10, gt=0, le=1e6)
     """The cost of moving all EVs by their whole rating, where a deviation of 0.01 pu costs 1. Both count squared."""
     kvar_price: float = Field(5, gt=0, le=1e6)
@@ -105,8 +112,6 @@ class AggregatorSettings(Table):
     """How long an order holds, and a silent unit is counted on. By default, one and a half periods."""
     controller: str = "aggbench.controllers.voltagezones:Supervisor"
     """The SC: `file.py:Class` or `module:Class`. This code is run."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """Any keys, for your own SC and LCs."""
 
 
 class LcSettings(Table):
@@ -124,10 +129,10 @@ class ServiceSettings(Table):
 class VoltageSettings(RunSettings):
     zones: Zones | None = Field(None, examples=[5])
     """How many to draw from electrical distances, by default five; or a list of tables with `buses` and `meter`."""
-    grid: GridSettings = GridSettings()
-    baseload: BaseloadSettings = BaseloadSettings()
+    grid: FeederSettings = FeederSettings()
+    baseload: HouseholdSettings = HouseholdSettings()
     weather: DaysSettings = DaysSettings()
-    portfolio: PortfolioSettings = PortfolioSettings()
+    portfolio: VoltagePortfolioSettings = VoltagePortfolioSettings()
     autonomous: AutonomousSettings = AutonomousSettings()
     control: ControlSettings = ControlSettings()
     dso: DsoSettings = DsoSettings()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -76,6 +75,14 @@ class Distances:
         most_kw = UNIT_EFFECT_PU * self.matrices.base_kva / np.maximum(self.from_source[members], 1e-12)
         return Zone(buses.tolist(), self.bus_load[buses].tolist(), meter, most_kw.tolist())
 
+    def nearest(self, bus: int) -> int:
+        """Return the load bus that is electrically nearest to a bus."""
+        if (node := self.node_of_bus[bus]) < 0:
+            return int(self.buses[self.from_source.argmin()])
+        turn = self.matrices.no_load / abs(self.matrices.no_load)
+        impedance = (self.matrices.solve(turn * (np.arange(len(turn)) == node)) / turn)[self.nodes]
+        return int(self.buses[(self.from_source - 2 * (impedance.real + impedance.imag)).argmin()])
+
     def _shared(self, weights: np.ndarray) -> np.ndarray:
         """Return Z times columns of weights on the load buses, with the transformers' phase shifts taken out."""
         turn = (self.matrices.no_load / abs(self.matrices.no_load))[:, None]
@@ -125,8 +132,8 @@ def named_zones(distances: Distances, given: Sequence[ZoneSettings], problems: P
     return zones
 
 
-def dso_model(distances: Distances, zones: Sequence[Zone]) -> dict[str, Any]:
-    """Return the grid for `controllers.estimation.ZoneGrid`, as plain data over the nodes whose voltage is free.
+def dso_model(distances: Distances, zones: Sequence[Zone]) -> dict[str, object]:
+    """Return the grid for the DSO's `ZoneGrid`, as plain data over the nodes whose voltage is free.
 
     Whatever is not base load keeps the power that it has in the grid as saved.
     """

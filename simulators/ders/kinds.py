@@ -3,20 +3,14 @@
 States and powers have two rows: the units themselves, and their twins that are never activated.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from aggbench.simulators.ders.weather import Conditions
+
 Envelope = tuple[Any, Any, Any]  # least, greatest and neutral power; each broadcasts to two rows
-
-
-@dataclass(frozen=True, slots=True)
-class Conditions:
-    time_s: float
-    outdoor_c: float
-    sun: float  # kW/m2
 
 
 class UnitModel:
@@ -212,3 +206,12 @@ def _within(power_kw: np.ndarray, most_kw: np.ndarray) -> np.ndarray:
 
 KINDS: dict[str, type[UnitModel]] = {"load": Load, "battery": Battery, "heating": Heating, "ev": Ev, "pv": Pv}
 PARAMETERS = tuple(dict.fromkeys(name for kind in KINDS.values() for name in kind.defaults))
+
+
+def filled(units: Mapping[str, Sequence[Any]], key: str, kind: str) -> list[Any]:
+    """Return a portfolio's column with the default in each of its gaps, for the units of one kind."""
+    default, column = KINDS[kind].defaults[key], list(units.get(key, [None] * len(units["kind"])))
+    for unit, (its, rated_kw, value) in enumerate(zip(units["kind"], units["rated_kw"], column, strict=True)):
+        if its == kind and (value is None or np.isnan(value)):
+            column[unit] = default[0] * rated_kw if isinstance(default, tuple) else default
+    return column

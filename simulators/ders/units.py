@@ -1,11 +1,27 @@
 """All units of a run with their unit controllers, which guard the owners' limits and let set-points expire."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Conditions, Heating, Pv
+from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Heating, Pv
+from aggbench.simulators.ders.weather import Conditions
+
+
+class Powers(NamedTuple):
+    """Each unit's power at one instant. The first three are NaN while its device is unheard."""
+
+    power_kw: np.ndarray
+    neutral_kw: np.ndarray
+    relief_kw: np.ndarray
+    drawn_kw: np.ndarray  # for the power flow, which needs a number
+    mean_kw: np.ndarray  # likewise, over the step that has just ended
+
+
+def fleet_name(aggregator: str) -> str:
+    """Return the address of an aggregator's units."""
+    return f"{aggregator}/units"
 
 
 def selector(positions: Sequence[int] | np.ndarray) -> Any:
@@ -60,9 +76,20 @@ class Units:
         return state
 
     @property
+    def powers(self) -> Powers:
+        power_kw, neutral_kw = self.power_kw
+        return Powers(power_kw, neutral_kw, neutral_kw - power_kw, power_kw, self.mean_kw[0])
+
+    @property
     def reactive_limit_kvar(self) -> np.ndarray:
         """The reactive power that each inverter has room for, either way."""
         return np.sqrt(np.maximum(self.inverter_kva**2 - self.power_kw[0] ** 2, 0.0))
+
+    def disturb_buildings(self, random: np.random.Generator, deviation_c: float) -> None:
+        """Move the temperatures at random. A building and its twin move alike, so none of it counts as delivery."""
+        for _, model in self.models:
+            if isinstance(model, Heating):
+                model.state += random.normal(0, 1, len(model.rated_kw)) * deviation_c
 
     def choose_direction(self, where: Any, direction: Any, seq: float) -> None:
         """Before a set-point, ask buildings to heat (1), to cool (-1) or to choose (0), for the whole of this step."""

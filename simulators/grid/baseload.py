@@ -1,25 +1,34 @@
 """The grid's base load: a trend or a profile, times seeded random variation."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from aggbench.simulators.streams import stream
 
+SPREAD_CORRELATION_S = 1200
+
+
+@dataclass(frozen=True)
+class LoadSetup:
+    times_s: list[float]
+    kw: list[float]  # the expected load, interpolated between those times
+    variability: float = 0.0
+    correlation_s: float = 60.0
+    spread: float = 0.0  # how much each of the grid's loads varies by itself
+
 
 class BaseLoad:
-    """Settings: `times_s` and `kw`, between which the expected load is interpolated; `variability`; `correlation_s`.
+    """The random part is log-normal with mean 1, so that the load stays positive even at 100 % variability.
 
-    The random part is log-normal with mean 1, so that the load stays positive even at 100 % variability.
     It starts at 1, and is drawn each second whatever the electrical step.
     """
 
-    def __init__(self, seed: int, settings: Mapping[str, Any]) -> None:
-        self._times_s, self._kw = np.array(settings["times_s"], float), np.array(settings["kw"], float)
-        self._sigma = math.sqrt(math.log1p(settings.get("variability", 0.0) ** 2))
-        self._memory = math.exp(-1 / settings.get("correlation_s", 60.0))
+    def __init__(self, seed: int, settings: LoadSetup) -> None:
+        self._times_s, self._kw = np.array(settings.times_s, float), np.array(settings.kw, float)
+        self._sigma = math.sqrt(math.log1p(settings.variability**2))
+        self._memory = math.exp(-1 / settings.correlation_s)
         self._random = stream(seed, "base load")
         self._second = 0
         self._normal = self._sigma / 2  # where the factor is exactly 1
@@ -34,3 +43,20 @@ class BaseLoad:
             for draw in self._random.standard_normal(seconds).tolist():
                 self._normal = self._memory * self._normal + math.sqrt(1 - self._memory**2) * draw
         return self.expected_kw(time_s) * math.exp(self._sigma * self._normal - self._sigma**2 / 2)
+
+
+class LoadSpread:
+    """Each load's departure from its share of the base load. The departures' active powers add up to nothing."""
+
+    def __init__(self, seed: int, spread: float, shape: np.ndarray, step_s: float) -> None:
+        self._spread, self._shape = spread, shape
+        self._random = stream(seed, "each load")
+        self._memory = np.exp(-step_s / SPREAD_CORRELATION_S)
+        self._normal = self._random.standard_normal(len(shape))
+
+    def next_kva(self, base_kw: float) -> np.ndarray:
+        draws = self._random.standard_normal(len(self._shape))
+        self._normal = self._memory * self._normal + (1 - self._memory**2) ** 0.5 * draws
+        factor = np.exp(self._spread * self._normal)
+        factor /= np.average(factor, weights=abs(self._shape.real))
+        return base_kw * self._shape * (factor - 1)

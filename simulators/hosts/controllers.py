@@ -8,13 +8,28 @@ from typing import Any, ClassVar
 
 from aggbench.controllers import Context, Event, Message
 from aggbench.formats.errors import RunError
-from aggbench.simulators.base import Part, Recorder, only
+from aggbench.simulators.base import Inputs, Simulator, only
 from aggbench.simulators.hosts.loading import describe_failure, load_controller
-from aggbench.simulators.ict.mailbox import NEVER
+from aggbench.simulators.ict.mail import NEVER, NOTICE, Arrival, Inbox, Outbox, Passive, Post
+from aggbench.simulators.recording import Logged, Recorder
 from aggbench.simulators.streams import clock_offset_ms, stream_key
 
-NOTICE = -1  # in place of the time of sending: a crash or restart, which comes before that instant's messages
-TIMER = NEVER  # and a timer, which comes after them
+TIMER = NEVER  # in place of the time of sending: a timer, which comes after that instant's messages
+RING = Message("", "timer")
+
+
+@dataclass(frozen=True)
+class Member:
+    """A controller: its class or that class's name, and the settings that it is given."""
+
+    controller: Any
+    settings: dict[str, Any]
+    guest: Any = None  # a class of the user's that it runs, and whose failure its own then is
+
+
+@dataclass(frozen=True)
+class HostSetup:
+    members: dict[str, Member]
 
 
 @dataclass(slots=True)
@@ -31,50 +46,52 @@ class Seat:
 
 
 class Host:
-    """`members` maps each entity's name to its `controller` (a class, or its name) and its `settings`."""
+    """Runs the `members`, each under its name."""
 
-    def __init__(self, seed: int, members: Mapping[str, Any], clock_error_ms: int, recorder: Recorder) -> None:
-        specs = dict.fromkeys(member["controller"] for member in members.values())
+    def __init__(self, seed: int, members: Mapping[str, Member], clock_error_ms: int, recorder: Recorder) -> None:
+        specs = dict.fromkeys(member.controller for member in members.values())
         kinds = {spec: load_controller(spec) if isinstance(spec, str) else spec for spec in specs}
         self.seats = {
             name: Seat(
-                kinds[member["controller"]],
-                Context(name, member["settings"], stream_key(seed, "controller", name)),
+                kinds[member.controller],
+                Context(name, member.settings, stream_key(seed, "controller", name)),
                 clock_offset_ms(seed, name, clock_error_ms),
-                frozenset(getattr(kinds[member["controller"]], "passive", ())),
-                member.get("guest") or kinds[member["controller"]],
+                frozenset(getattr(kinds[member.controller], "passive", ())),
+                member.guest or kinds[member.controller],
             )
             for name, member in members.items()
         }
         self._events = recorder.events
-        self._waking: list[Any] = [(0, NOTICE - 1, name, 0, Message(name, "restart")) for name in sorted(members)]
-        self._passive: list[Any] = []
-        self._passive_elsewhere: dict[str, Any] = {}
-        self._introduction = {"passive": {name: sorted(seat.passive) for name, seat in self.seats.items()}}
-        self._sent: list[tuple[int, Message]] = []
+        self._waking = [Arrival(0, NOTICE - 1, name, 0, Message(name, "restart")) for name in sorted(members)]
+        self._passive: list[Arrival] = []
+        self._passive_elsewhere: Passive = {}
+        self._introduction = {name: sorted(seat.passive) for name, seat in self.seats.items()}
+        self._sent: list[Post] = []
         self._until_ms = self._window_ms = 0
 
-    def work(self, inbox: Mapping[str, Any]) -> dict[str, Any]:
+    def work(self, inbox: Inbox) -> Outbox:
         """Work through everything before the inbox's `until_ms`, and return the outbox."""
         self._until_ms, self._window_ms = inbox["until_ms"], inbox["window_ms"]
         if "passive" in inbox:
             self._passive_elsewhere = {n: kinds for n, kinds in inbox["passive"].items() if n not in self.seats}
         waking, passive = self._waking, self._passive
         for entry in inbox["messages"]:
-            quiet = entry[1] != NOTICE and entry[4].kind in self.seats[entry[4].receiver].passive
+            quiet = entry.sent_ms != NOTICE and entry.message.kind in self.seats[entry.message.receiver].passive
             heappush(passive if quiet else waking, entry)
         while waking or passive:
             queue = passive if not waking or (passive and passive[0] < waking[0]) else waking
-            if queue[0][0] >= self._until_ms:
+            if queue[0].due_ms >= self._until_ms:
                 break
             self._handle(heappop(queue), queue is passive)
-        while waking and waking[0][1] == TIMER and self.seats[waking[0][2]].wake_ms != waking[0][0]:
+        while waking and waking[0].sent_ms == TIMER and self.seats[waking[0].sender].wake_ms != waking[0].due_ms:
             heappop(waking)  # a timer that was moved
-        outbox = {"messages": self._sent, "wake_ms": waking[0][0] if waking else None, **self._introduction}
+        outbox: Outbox = {"messages": self._sent, "wake_ms": waking[0].due_ms if waking else NEVER}
+        if self._introduction:
+            outbox["passive"] = self._introduction
         self._sent, self._introduction = [], {}
         return outbox
 
-    def _handle(self, entry: Any, passive: bool) -> None:
+    def _handle(self, entry: Arrival, passive: bool) -> None:
         time_ms, sent_ms, name, _, message = entry
         seat = self.seats[name if sent_ms == TIMER else message.receiver]
         now_ms, sent_before = time_ms + seat.offset_ms, len(self._sent)
@@ -108,7 +125,7 @@ class Host:
         if wake_ms != seat.wake_ms:
             seat.wake_ms = wake_ms
             if wake_ms != NEVER:
-                heappush(self._waking, (wake_ms, TIMER, seat.context.name, 0, None))
+                heappush(self._waking, Arrival(wake_ms, TIMER, seat.context.name, 0, RING))
 
     def _act(self, time_ms: int, seat: Seat, action: Message | Event) -> None:
         name = seat.context.name
@@ -120,12 +137,14 @@ class Host:
                 self._until_ms = min(self._until_ms, time_ms + self._window_ms)
         elif isinstance(action, Event):
             stamp_ms = max(0, time_ms + seat.offset_ms)
-            self._events.append((time_ms, stamp_ms, name, str(action.event), str(action.subject), str(action.detail)))
+            self._events.append(
+                Logged(time_ms, stamp_ms, name, str(action.event), str(action.subject), str(action.detail))
+            )
         else:
             raise TypeError(f"it returned {action!r:.60}, which is neither a Message nor an Event")
 
 
-def _failure(seat: Seat, entry: Any, reason: str) -> RunError:
+def _failure(seat: Seat, entry: Arrival, reason: str) -> RunError:
     time_ms, sent_ms, _, _, message = entry
     when = "on its timer" if sent_ms == TIMER else "on starting"
     if NOTICE < sent_ms < TIMER:
@@ -135,17 +154,18 @@ def _failure(seat: Seat, entry: Any, reason: str) -> RunError:
     return RunError(f"{who} failed at {time_ms / 1000:.3f} s of simulated time, {when}: {reason}")
 
 
-class Controllers(Part):
+class Controllers(Simulator[HostSetup]):
     """Hosts any controllers in mosaik. The dispatch unit and the aggregators each get one of these."""
 
     model = "Controllers"
+    Setup = HostSetup
     inputs: ClassVar[tuple[str, ...]] = ("inbox",)
     posts: ClassVar[tuple[str, ...]] = ("outbox",)
 
-    def setup(self, settings: Mapping[str, Any]) -> None:
-        self.host = Host(self.seed, settings["members"], settings.get("clock_error_ms", 0), self.recorder)
+    def setup(self, settings: HostSetup) -> None:
+        self.host = Host(self.seed, settings.members, self.timing.clock_error_ms, self.recorder)
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
-        inbox = only(inputs, "inbox")
+    def advance(self, time_ms: int, inputs: Inputs) -> int:
+        inbox: Inbox = only(inputs, "inbox")
         self.out["outbox"] = self.host.work(inbox)
         return inbox["next_ms"]

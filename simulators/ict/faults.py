@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aggbench.formats.runfile.writer import FATES
+from aggbench.simulators.ict.mail import Roles
 
 DELIVERED, LOST, CUT, CRASHED, IN_FLIGHT = range(len(FATES))
 Fleets = Mapping[str, Sequence[str]]
@@ -20,11 +21,8 @@ def member(side: Collection[str] | None, name: str, fleets: Fleets) -> Match:
     return np.array([unit in side for unit in fleets[name]]) if name in fleets else False
 
 
-def holder(target: str, roles: Mapping[str, Sequence[Any]], taken: Collection[str]) -> str | None:
-    """Return the node that a target such as `aggregator-1/lc` means: of those with the fewest offices, the highest id.
-
-    `roles` gives each node's aggregator, id and roles.
-    """
+def holder(target: str, roles: Roles, taken: Collection[str]) -> str | None:
+    """Return the node that a target such as `aggregator-1/lc` means: the highest id among the least busy."""
     aggregator, _, role = target.rpartition("/")
     holders = [
         (-len(held.split()), number, node)

@@ -9,11 +9,8 @@ import numpy as np
 
 from aggbench.controllers import Message
 from aggbench.simulators.ict.faults import DELIVERED
+from aggbench.simulators.ict.mail import Arrival
 from aggbench.simulators.ict.messagelog import Flight
-
-NEVER = 2**62
-# Due, sent, sender and the sender's count order simultaneous messages the same way in every run.
-Delivery = tuple[int, int, str, int, Message]
 
 
 @dataclass
@@ -40,7 +37,7 @@ class Mailbox:
             for due_ms, part in _batches(flight):
                 heappush(queue, (due_ms, next(self._tie), flight, part))
 
-    def collect(self, until_ms: int) -> list[Delivery]:
+    def collect(self, until_ms: int) -> list[Arrival]:
         """Hand over what arrives before `until_ms`."""
         deliveries = []
         for queue in (self._waking, self._passive):
@@ -59,7 +56,7 @@ class Mailbox:
                 elif flight.fate != DELIVERED:
                     continue
                 if message is not None:
-                    deliveries.append((due_ms, flight.sent_ms, message.sender, flight.number, message))
+                    deliveries.append(Arrival(due_ms, flight.sent_ms, message.sender, flight.number, message))
         return deliveries
 
 
@@ -71,7 +68,7 @@ def _batches(flight: Flight) -> list[tuple[int, np.ndarray | None]]:
     return [(int(flight.due_ms[seconds == second].max()), seconds == second) for second in np.unique(seconds)]
 
 
-def _surviving(flight: Flight, part: np.ndarray | None, extra: dict[str, Any]) -> Message | None:
+def _surviving(flight: Flight, part: np.ndarray | None, extra: dict[str, np.ndarray]) -> Message | None:
     message = flight.message
     body = message.body | extra
     if part is None and not np.count_nonzero(flight.fate):

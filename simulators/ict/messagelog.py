@@ -10,6 +10,7 @@ import numpy as np
 from aggbench.controllers import Message
 from aggbench.formats.runfile.writer import MESSAGE
 from aggbench.simulators.ict.faults import DELIVERED, IN_FLIGHT, Fleets
+from aggbench.simulators.recording import MessageRows
 
 NUMBERS = (int, float, np.number)
 
@@ -50,7 +51,7 @@ class MessageLog:
         del self.pending[: len(ready)]
         self._packed.append(self._rows(ready))
 
-    def release(self, now_ms: int, final: bool) -> dict[str, Any]:
+    def release(self, now_ms: int, final: bool) -> MessageRows:
         self.pack(now_ms, final)
         rows, self._packed = np.concatenate(self._packed), []
         known, self._kinds_sent = self._kinds_sent, len(self._kinds)
@@ -99,6 +100,6 @@ class MessageLog:
         return codes if flight.message.units is None else codes[flight.message.units]
 
 
-def _number(body: Mapping[str, Any], key: str, default: float) -> Any:
+def _number(body: Mapping[str, object], key: str, default: float) -> Any:
     value = body.get(key)
     return value if isinstance(value, NUMBERS) and abs(float(value)) < 2**62 else default

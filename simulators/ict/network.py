@@ -1,17 +1,35 @@
 """The communication network: each message's delay and fate, and the faults that change them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from aggbench.controllers import Message
 from aggbench.formats.errors import RunError, suggest
+from aggbench.formats.runfile.facts import FaultFacts
 from aggbench.simulators.ict.faults import DELIVERED, LOST, Fault, Fleets, member
 from aggbench.simulators.ict.messagelog import Flight, MessageLog
 from aggbench.simulators.streams import draw_pair, stream_key
+
+
+@dataclass(frozen=True)
+class LinkSetup:
+    latency_ms: int
+    jitter_ms: int
+    loss: float
+    between: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class IctSetup:
+    usual: LinkSetup
+    links: list[LinkSetup] = field(default_factory=list)  # those that differ; a later one goes before an earlier
+    faults: list[FaultFacts] = field(default_factory=list)
+    lockstep: bool = False
+    count_units: bool = False
 
 
 @dataclass(slots=True)
@@ -28,21 +46,17 @@ class Link:
 
 
 class Network:
-    """A message is lost if its link is down at any time in its flight.
+    """A message is lost if its link is down at any time in its flight."""
 
-    `settings` holds `latency_ms`, `jitter_ms` and `loss`, and optionally `links` (the same for the
-    links `between` two entities), `faults` and `count_units`.
-    """
-
-    def __init__(self, seed: int, names: Sequence[str], fleets: Fleets, settings: Mapping[str, Any]) -> None:
+    def __init__(self, seed: int, names: Sequence[str], fleets: Fleets, settings: IctSetup) -> None:
         self._seed, self._settings = seed, settings
         self.fleets = fleets
         self._names = dict.fromkeys(names)
         self._links: dict[tuple[str, str], Link] = {}
         self._sent: Counter[str] = Counter()
         self._active: list[Fault] = []
-        self.log = MessageLog(names, fleets, settings.get("count_units", False))
-        self.least_latency_ms: int = min(s["latency_ms"] for s in (settings, *settings.get("links", ())))
+        self.log = MessageLog(names, fleets, settings.count_units)
+        self.least_latency_ms = min(link.latency_ms for link in (settings.usual, *settings.links))
 
     def send(self, sent_ms: int, message: Message) -> Flight:
         link = self._links.get((message.sender, message.receiver)) or self._add_link(sent_ms, message)
@@ -110,13 +124,14 @@ class Network:
         if receiver not in self._names:
             problem = f"{sender} sent `{message.kind}` to the unknown {receiver!r} at {sent_ms / 1000:.3f} s"
             raise RunError(f"{problem}; {suggest(str(receiver), self._names)}")
-        values = {key: self._settings[key] for key in ("latency_ms", "jitter_ms", "loss")}
-        for special in self._settings.get("links", ()):
-            one, other = ([name] for name in special["between"])
+        values = {key: getattr(self._settings.usual, key) for key in ("latency_ms", "jitter_ms", "loss")}
+        for special in self._settings.links:
+            one, other = ([name] for name in special.between)
             hit = member(one, sender, self.fleets) & member(other, receiver, self.fleets)
             hit = hit | member(other, sender, self.fleets) & member(one, receiver, self.fleets)
             if hit is not False:
-                values = {k: special[k] if hit is True else np.where(hit, special[k], v) for k, v in values.items()}
+                own = vars(special)
+                values = {k: own[k] if hit is True else np.where(hit, own[k], v) for k, v in values.items()}
         key = stream_key(self._seed, "link", sender, receiver)
         fleet = sender if sender in self.fleets else receiver if receiver in self.fleets else None
         link = Link(**values, key=key, fleet=fleet, generator=fleet and np.random.default_rng(key))

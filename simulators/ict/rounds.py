@@ -7,49 +7,42 @@ latency, and so bound every round. docs/architecture.md has the whole argument.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from aggbench.controllers import Message
-from aggbench.simulators.base import Recorder, Timing
+from aggbench.simulators.base import Timing
 from aggbench.simulators.ict.faults import Fault, holder
-from aggbench.simulators.ict.mailbox import NEVER, Delivery, Mailbox
-from aggbench.simulators.ict.network import Network
+from aggbench.simulators.ict.mail import NEVER, NOTICE, Arrival, Inbox, Outbox, Passive, Port, Roles
+from aggbench.simulators.ict.mailbox import Mailbox
+from aggbench.simulators.ict.network import IctSetup, Network
+from aggbench.simulators.recording import Recorder
 
 
 class Rounds:
-    """Takes each simulator's outbox, and gives each its messages and the time up to which it may work.
-
-    `ports` maps a simulator to its entities' `names`, its `fleets` of units, and whether it is `clocked`.
-    """
+    """Takes each simulator's outbox, and gives each its messages and the time up to which it may work."""
 
     def __init__(
-        self,
-        seed: int,
-        timing: Timing,
-        ports: Mapping[str, Any],
-        settings: Mapping[str, Any],
-        recorder: Recorder,
+        self, seed: int, timing: Timing, ports: Mapping[str, Port], settings: IctSetup, recorder: Recorder
     ) -> None:
         self.timing, self.recorder = timing, recorder
-        self.lockstep = settings.get("lockstep", False)
+        self.lockstep = settings.lockstep
         self.mailboxes = {name: Mailbox(port.get("clocked", False)) for name, port in ports.items()}
         fleets = {fleet: units for port in ports.values() for fleet, units in port.get("fleets", {}).items()}
         self.port_of = {
-            entity: name for name, port in ports.items() for entity in (*port["names"], *port.get("fleets", ()))
+            entity: name for name, port in ports.items() for entity in (*port["names"], *port.get("fleets", {}))
         }
         self.network = Network(seed, list(self.port_of), fleets, settings)
         self.port_of |= {unit: self.port_of[fleet] for fleet, units in fleets.items() for unit in units}
         self.window_ms = 1 if self.lockstep else self.network.least_latency_ms
-        self._passive: dict[str, Sequence[str]] = {}
+        self._passive: Passive = {}
         self._crashes: Counter[str] = Counter()
-        self._roles: dict[str, Sequence[Any]] = {}
-        self._notices: dict[str, list[Delivery]] = {name: [] for name in ports}
-        faults = [Fault(**fault) for fault in settings.get("faults", ())]
+        self._roles: Roles = {}
+        self._notices: dict[str, list[Arrival]] = {name: [] for name in ports}
+        faults = [Fault(**fault) for fault in settings.faults]
         changes = [(f.at_ms, False, n, f) for n, f in enumerate(faults)]
         changes += [(f.end_ms, True, n, f) for n, f in enumerate(faults)]
         self._changes = sorted((c for c in changes if c[0] < timing.end_ms), reverse=True)
 
-    def play(self, now_ms: int, outboxes: Mapping[str, Mapping[str, Any]]) -> tuple[dict[str, Any], int]:
+    def play(self, now_ms: int, outboxes: Mapping[str, Outbox]) -> tuple[dict[str, Inbox], int]:
         """Return an inbox for each simulator that steps now, and the time of the next round."""
         news = self._take_in(outboxes)
         electrical = now_ms % self.timing.step_ms == 0 or now_ms == self.timing.end_ms
@@ -71,7 +64,7 @@ class Rounds:
         limit_ms = min(limit_ms, self.timing.end_ms)
 
         earliest, second = sorted([*work.values(), NEVER])[:2]
-        inboxes = {}
+        inboxes: dict[str, Inbox] = {}
         for name, box in self.mailboxes.items():
             if box.clocked and not electrical:
                 continue
@@ -81,20 +74,26 @@ class Rounds:
             if self._notices[name]:
                 messages += self._notices[name]
                 self._notices[name] = []
-            inboxes[name] = {"messages": messages, "until_ms": until_ms, "next_ms": next_ms, **news}
+            inboxes[name] = {
+                "messages": messages,
+                "until_ms": until_ms,
+                "next_ms": next_ms,
+                "window_ms": self.window_ms,
+            }
+            if news:
+                inboxes[name]["passive"] = news
         return inboxes, next_ms
 
-    def _take_in(self, outboxes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-        """Send what the simulators have posted. Returns what they all need to be told."""
-        news: dict[str, Any] = {"window_ms": self.window_ms}
+    def _take_in(self, outboxes: Mapping[str, Outbox]) -> Passive:
+        """Send what the simulators have posted. If any has named passive kinds, return those of all."""
+        news: Passive = {}
         for name, outbox in outboxes.items():
-            wake_ms = outbox.get("wake_ms")
-            self.mailboxes[name].wake_ms = NEVER if wake_ms is None else wake_ms
+            self.mailboxes[name].wake_ms = outbox.get("wake_ms", NEVER)
             if "roles" in outbox:
                 self._roles.update(outbox["roles"])
             if outbox.get("passive") and not self.lockstep:
                 self._passive.update(outbox["passive"])
-                news["passive"] = dict(self._passive)
+                news = dict(self._passive)
         for outbox in outboxes.values():
             for sent_ms, message in outbox["messages"]:
                 flight = self.network.send(sent_ms, message)
@@ -118,7 +117,7 @@ class Rounds:
                 if self._crashes[target] == (0 if ends else 1):
                     notice = Message(target, "restart" if ends else "crash")
                     notices = self._notices[self.port_of[target]]
-                    notices.append((time_ms, -1, target, len(notices), notice))
+                    notices.append(Arrival(time_ms, NOTICE, target, len(notices), notice))
                     told.append(self.port_of[target])
         return told
 

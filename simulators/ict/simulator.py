@@ -1,18 +1,21 @@
 """The ICT simulator and fault injector. Every message crosses it, and it logs them all."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from aggbench.simulators.base import Part, only
+from aggbench.simulators.base import Inputs, Simulator, only
+from aggbench.simulators.ict.mail import Inbox, Outbox, Port
+from aggbench.simulators.ict.network import IctSetup
 from aggbench.simulators.ict.rounds import Rounds
+from aggbench.simulators.recording import Record
 
 PACK_FLIGHTS = 5000
 
 
-class Ict(Part):
+class Ict(Simulator[IctSetup]):
     """One `Ict` entity, and a `Port` for each simulator that sends or receives messages."""
 
     model = "Ict"
+    Setup = IctSetup
     inputs = ("pace",)  # whatever is wired to it must have stepped before a round starts
 
     def __init__(self) -> None:
@@ -20,23 +23,23 @@ class Ict(Part):
         self.meta["extra_methods"].append("progress_ms")
         self.meta["models"]["Port"] = {
             "public": True,
-            "params": ["name", "names", "fleets", "clocked"],
+            "params": ["name", "port"],
             "attrs": ["outbox", "inbox"],
             "non-persistent": ["inbox"],
         }
-        self._ports: dict[str, Any] = {}
-        self._outboxes: dict[str, Any] = {}
-        self._inboxes: dict[str, Any] = {}
+        self._ports: dict[str, Port] = {}
+        self._outboxes: dict[str, Outbox] = {}
+        self._inboxes: dict[str, Inbox] = {}
         self._now_ms = 0
         self._stopped = False
 
-    def setup(self, settings: Mapping[str, Any]) -> None:
+    def setup(self, settings: IctSetup) -> None:
         self._settings = settings
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         if model != "Port":
             return super().create(num, model, **params)
-        self._ports[params["name"]] = params
+        self._ports[params["name"]] = params["port"]
         return [{"eid": params["name"], "type": model}]
 
     def setup_done(self) -> None:
@@ -46,7 +49,7 @@ class Ict(Part):
         self._outboxes = {port: box for port in self._ports if (box := only(inputs.get(port, {}), "outbox"))}
         return super().step(time, inputs, max_advance)
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+    def advance(self, time_ms: int, inputs: Inputs) -> int:
         self._now_ms = time_ms
         self._inboxes, next_ms = self.rounds.play(time_ms, self._outboxes)
         if len((log := self.rounds.network.log).pending) > PACK_FLIGHTS and time_ms % self.timing.step_ms == 0:
@@ -60,10 +63,10 @@ class Ict(Part):
         """Return the time before which everything has happened."""
         return self._now_ms
 
-    def drain(self, before_ms: int) -> list[dict[str, Any]]:
+    def drain(self, before_ms: int) -> list[Record]:
         self._stopped = True
         return super().drain(before_ms)
 
-    def record(self, before_ms: int) -> dict[str, Any]:
+    def record(self, before_ms: int) -> Record:
         final = self._stopped or before_ms == self.timing.end_ms
-        return super().record(before_ms) | {"messages": self.rounds.network.log.release(before_ms, final)}
+        return {**super().record(before_ms), "messages": self.rounds.network.log.release(before_ms, final)}

@@ -3,12 +3,13 @@
 import gc
 import threading
 import time
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from aggbench.formats.errors import RunError
-from aggbench.simulators.base import Part
+from aggbench.simulators.base import Inputs, Simulator
 from aggbench.simulators.lab.processes import NAP_S, Stopped
+from aggbench.simulators.recording import Record
 
 
 class WallClock:
@@ -56,22 +57,28 @@ class WallClock:
                 raise RunError(f"{late}, over realtime.max_lag_ms = {self.max_lag_ms:g}; {cure}")
 
 
-class Pacer(Part):
-    """Settings: the `clock`, and `watch`, which is called with the time after each step.
+@dataclass(frozen=True)
+class PacerSetup:
+    clock: WallClock
+    watch: Callable[[int], None]  # is called with the time after each step
 
-    It steps `after` everyone else, and the ICT simulator waits for its `go`. So the messages of a step are
-    worked out just after the step begins, and a set-point is known before it is due at its device.
+
+class Pacer(Simulator[PacerSetup]):
+    """It steps `after` everyone else, and the ICT simulator waits for its `go`.
+
+    So the messages of a step are worked out just after the step begins, and a set-point is known before it is due
+    at its device.
     """
 
     model = "Pacer"
+    Setup = PacerSetup
     inputs = ("after",)
     values = ("go",)
 
-    def setup(self, settings: Mapping[str, Any]) -> None:
-        self.clock: WallClock = settings["clock"]
-        self.watch: Callable[[int], None] = settings["watch"]
+    def setup(self, settings: PacerSetup) -> None:
+        self.clock, self.watch = settings.clock, settings.watch
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+    def advance(self, time_ms: int, inputs: Inputs) -> int:
         self.clock.wait(time_ms)
         if time_ms < self.timing.end_ms:
             self.watch(time_ms)
@@ -80,6 +87,6 @@ class Pacer(Part):
         self.out["go"] = time_ms
         return self.timing.next_step(time_ms)
 
-    def record(self, before_ms: int) -> dict[str, Any]:
+    def record(self, before_ms: int) -> Record:
         lags, self.clock.lags = self.clock.lags, []
-        return super().record(before_ms) | {"lags": lags}
+        return {**super().record(before_ms), "lags": lags}

@@ -78,7 +78,7 @@ def test_a_bad_setting_is_named_with_its_cure(cli, setting, said):
         ('base = "tc17-ts3"', "did you mean tc17-ts"),
         ('base = "study.toml"', "based on this file"),
         ('base = "tc17-ts2"\ndso.margin = 0,05', "line 2"),
-        ('format = 2\nbase = "tc17-ts2"', "has format 2"),
+        ('format = 2\nbase = "tc17-ts2"', "has format 9"),
     ],
 )
 def test_a_bad_scenario_file_is_named(cli, text, said):
@@ -100,13 +100,13 @@ def test_what_is_not_a_run_file_of_ours_is_refused(cli, simulate):
     Path("half.h5").write_bytes(whole[: len(whole) // 2])
     Path("newer.h5").write_bytes(whole)
     with h5py.File("newer.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 9
     h5py.File("other.h5", "w").close()
     for name, said in {
         "gone": "no such",
         "text": "not a run",
         "half": "damaged",
-        "newer": "format 2",
+        "newer": "format 9",
         "other": "not an",
     }.items():
         assert said in refusal(cli, "report", f"{name}.h5")

@@ -54,7 +54,7 @@ def test_the_run_file_reads_with_plain_h5py_and_while_it_is_open_there(simulate)
     run = simulate("tc17-ts2", SHORT)
     with h5py.File(run.file) as file:
         assert file["series/grid/grid_kw"].attrs["unit"] == "kW" and file["series/units/power_kw"].shape == (90, 60)
-        assert file.attrs["format_version"] == 1 and file.attrs["complete"]
+        assert file.attrs["format_version"] == 2 and file.attrs["complete"]
         assert aggbench.open_run(run.file).fingerprint == run.fingerprint
 
 

@@ -13,7 +13,7 @@ from aggbench.controllers.voltagezones import REPORTED, ZoneController
 from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 from aggbench.scenarios.voltage.settings import AutonomousSettings
 from aggbench.scenarios.voltage.zones import Distances, dso_model
-from aggbench.simulators.grid.meteredgrid import MeteredGrid
+from aggbench.simulators.grid.danishfeeder import danish_feeder
 from aggbench.simulators.grid.model import GridModel, grid_model
 
 TUNING = AutonomousSettings().model_dump()
@@ -37,12 +37,12 @@ def zoned(grid, count):
 
 
 def with_a_generator(_):
-    net = MeteredGrid.load(None).working_copy()
+    net = grid_model(None, danish_feeder).working_copy()
     pandapower.create_gen(net, 15, p_mw=0.5, vm_pu=0.99)
     return GridModel(net, "test")
 
 
-@pytest.mark.parametrize("load", [MeteredGrid.load, grid_model, with_a_generator])
+@pytest.mark.parametrize("load", [lambda file: grid_model(file, danish_feeder), grid_model, with_a_generator])
 def test_sensitivities_agree_with_finite_differences_of_runpp(load):
     grid = load(None)
     zones, model, distances = zoned(grid, 3)
@@ -55,7 +55,7 @@ def test_sensitivities_agree_with_finite_differences_of_runpp(load):
 
 
 def test_one_meter_per_zone_corrects_a_wrong_forecast():
-    grid = MeteredGrid.load(None)
+    grid = grid_model(None, danish_feeder)
     zones, model, distances = zoned(grid, 3)
     true_pu = runpp_pu(grid, zones, [300, 15, 10, 60, 4, 3])
     deviation, read_pu = np.array([300, 15, 15, 60, 5, 5.0]), true_pu[[zone.meter for zone in zones]]
@@ -78,7 +78,7 @@ def test_zones_part_at_the_long_cables_and_are_listed_outward():
 
 def dso_and_offer():
     settings = check_scenario(read_scenario("voltage-hybrid").changed({"duration_s": 86400})).plan.dso
-    dso = VoltageDso(Context("dso", settings["members"]["dso"]["settings"]))
+    dso = VoltageDso(Context("dso", settings.members["dso"].settings))
     offers = {
         name: {
             "kw": {"now": 0, "preferred": ev_kw / 2, "min": ev_kw / 10, "max": ev_kw, "price": 10},

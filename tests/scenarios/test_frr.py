@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from aggbench.controllers.frr import allocate, fit_arx
-from aggbench.simulators.ders.houses import simulate_history
+from aggbench.scenarios.frr.history import simulate_history
+from aggbench.scenarios.frr.settings import DaySettings
 
 WEATHER = {"outdoor_c": 0, "swing_c": 3, "sun": 0.3, "start_h": 8}
 
@@ -21,7 +22,7 @@ def test_the_allocation_is_the_optimum_of_the_linear_program(seed, setpoint_kw):
 
 def test_the_fit_finds_a_houses_physics_in_its_history():
     house = {"rated_kw": [6], "time_constant_s": [36000], "rise_c": [40], "sun_rise_c": [4]}
-    history = simulate_history(house, WEATHER, noise=0, days=2, seed=0)
+    history = simulate_history(house, DaySettings(**WEATHER), noise=0, days=2, seed=0)
     gain = 1 - np.exp(-900 / 36000)
     found = fit_arx(*(history[key] for key in ("temperature_c", "outdoor_c", "sun", "power_kw")))
     assert found[:, 0] == pytest.approx([1 - gain, gain, 4 * gain, 40 / 6 * gain], rel=1e-5)

@@ -23,7 +23,7 @@ def test_both_controllers_keep_the_cap_and_the_owners_bands(simulate, scenario):
     run = simulate(scenario, SMALL)
     load_kw = run.service.set_index("time_s").grid_kw
     assert simulate("powermax-none", SMALL).metrics["peak_in_window_kw"] > 15
-    assert run.metrics["peak_in_window_kw"] == load_kw.loc[17 * 3600 : 20.5 * 3600].max() < 9 * 1.05
+    assert run.metrics["peak_in_window_kw"] == load_kw.loc[16.75 * 3600 : 20.25 * 3600].max() < 9 * 1.05
     assert load_kw.max() < 14 * 1.05
     assert run.metrics["ndc"] == run.metrics["solver_failures"] == 0 and run.metrics["eta_owners"] < 0.01
 

@@ -8,7 +8,7 @@ from aggbench.verification.contracts.alignment import EPSILON_S, integral
 from aggbench.verification.contracts.judging import Results, Verdict
 from aggbench.verification.contracts.scoring import Scored
 from aggbench.verification.contracts.terms import KEYS
-from aggbench.verification.report.figures import BLUE, INK, MAX_POINTS, RED, band, figure, line, peaks, values
+from aggbench.verification.report.figures import BLUE, INK, MAX_POINTS, RED, Trace, band, figure, line, peaks, values
 from aggbench.verification.report.page import Figure, Finding, Page, Section, Table, show
 
 LABELS = {
@@ -173,7 +173,7 @@ class _Drawing:
         return figure(title, traces, scored.evidence.unit or "", self.x_title)
 
 
-def _area(name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[dict[str, Any]]:
+def _area(name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Trace]:
     """Plotly fills across a blank, so the band is pinched shut where nothing is due."""
     blank = np.isnan(low + high)
     latest = np.maximum.accumulate(np.where(blank, 0, np.arange(len(x))))

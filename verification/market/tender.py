@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import Field, field_validator
 
 from aggbench.formats.errors import InputError, Problems
+from aggbench.formats.runfile.facts import OfferFacts
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.formats.tables import read_table
@@ -80,14 +81,14 @@ class Market:
         return self.bids[self.bids.accepted].sort_values("price", kind="stable")
 
     @property
-    def offers(self) -> list[dict[str, Any]]:
+    def offers(self) -> list[OfferFacts]:
         """The accepted bids as TC17's `dispatch.offers`."""
         return [
             {"aggregator": bid["aggregator"], "volume_kw": round(1000 * bid["volume_mw"], 9), "price": bid["price"]}
             for bid in self.accepted.to_dict("records")
         ]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         return {
             "cleared": self.cleared,
             "price": self.price,

@@ -3,13 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.services import envelope_qos
+
+
+class Totals(TypedDict):
+    out_of_band_s: Number
+    unserved_kwh: Number
+    excess_kwh: Number
 
 
 @dataclass(frozen=True)
@@ -20,7 +27,7 @@ class Delivery:
     requested_kw: np.ndarray
     delivered_kw: np.ndarray
     step_s: float
-    service: Mapping[str, Any]  # response_s, tolerance and min_tolerance_kw
+    service: Mapping[str, float]  # response_s, tolerance and min_tolerance_kw
 
     @classmethod
     def of(cls, run: RunFile) -> "Delivery":
@@ -84,16 +91,17 @@ class Delivery:
             return None
         return float(np.sqrt(np.average(np.nan_to_num(self.error_kw) ** 2, weights=weights_s)))
 
-    def totals(self, start_s: float) -> dict[str, float | None]:
+    def totals(self, start_s: float) -> Totals:
         """Return the time out of the band, and the energy short of and beyond the request, from a time on."""
         weights_s = self.weights_s(start_s)
         error_kwh = np.nan_to_num(self.error_kw) * weights_s / 3600
-        totals = {
+        if not weights_s.any():
+            return {"out_of_band_s": None, "unserved_kwh": None, "excess_kwh": None}
+        return {
             "out_of_band_s": round(float(weights_s[~self.in_band].sum()), 3),
             "unserved_kwh": abs(float(error_kwh[error_kwh < 0].sum())),
             "excess_kwh": float(error_kwh[error_kwh > 0].sum()),
         }
-        return {key: value if weights_s.any() else None for key, value in totals.items()}
 
 
 def service_start_s(run: RunFile) -> float:

@@ -1,28 +1,17 @@
 """Each device of a run beside its model, and how its link held up."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Annotated, TypedDict
 
 import numpy as np
 
+from aggbench.formats.runfile.facts import DeviceFacts
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.labels import Number, labels_of
 from aggbench.verification.report.figures import BLUE, GREY, ORANGE, figure, line
 from aggbench.verification.report.page import Figure, Finding, Section, Table
 
-Results = Mapping[str, Mapping[str, Any]]
 COUNTS = ("errors", "lost", "late", "reordered")
-COLUMNS = {
-    "unit": "Unit",
-    "protocol": "Protocol",
-    "emulated": "Emulated",
-    "rms_error_kw": "RMS error (kW)",
-    "mean_error_kw": "Mean error (kW)",
-    "max_error_kw": "Greatest error (kW)",
-    "missing": "Missing steps",
-    "round_trip_ms": "Round trip (ms)",
-    **{key: key.capitalize() for key in COUNTS},
-    "safe": "Left safe",
-}
 MAX_FIGURES = 24
 ABOUT = (
     "Each model ran beside its device, on the same set-points; the error is the device less the model. A gap is a "
@@ -31,15 +20,32 @@ ABOUT = (
 )
 
 
-def metrics(run: RunFile) -> dict[str, Any]:
-    """Return `devices`, which maps each device's name to its figures, if the run has any."""
+class DeviceMetrics(TypedDict):
+    unit: Annotated[str, "Unit"]
+    protocol: Annotated[str, "Protocol"]
+    emulated: Annotated[bool, "Emulated"]
+    rms_error_kw: Annotated[Number, "RMS error (kW)"]
+    mean_error_kw: Annotated[Number, "Mean error (kW)"]
+    max_error_kw: Annotated[Number, "Greatest error (kW)"]
+    missing: Annotated[int, "Missing steps"]
+    round_trip_ms: Annotated[Number, "Round trip (ms)"]
+    errors: Annotated[int | None, "Errors"]
+    lost: Annotated[int | None, "Lost"]
+    late: Annotated[int | None, "Late"]
+    reordered: Annotated[int | None, "Reordered"]
+    safe: Annotated[bool | None, "Left safe"]
+
+
+def measure(run: RunFile) -> dict[str, DeviceMetrics]:
+    """Return each device's figures, by its name."""
     if "hardware" not in run.facts:
         return {}
     ends = run.events[run.events.source == "bench"]
     safe = dict(zip(ends.subject, (ends.event == "safe").tolist(), strict=True))
-    devices = {}
+    devices: dict[str, DeviceMetrics] = {}
     for spec, series in _devices(run):
         error_kw, trips_ms = (_known(v) for v in (series["power_kw"] - series["model_kw"], series["round_trip_ms"]))
+        errors, lost, late, reordered = (int(n[-1]) if len(n := _known(series[key])) else None for key in COUNTS)
         devices[spec["name"]] = {
             "unit": spec["unit"],
             "protocol": spec["protocol"],
@@ -49,16 +55,19 @@ def metrics(run: RunFile) -> dict[str, Any]:
             "max_error_kw": float(abs(error_kw).max()) if len(error_kw) else None,
             "missing": int(np.isnan(series["power_kw"]).sum()),
             "round_trip_ms": round(float(np.median(trips_ms)), 2) if len(trips_ms) else None,
-            **{key: int(counted[-1]) if len(counted := _known(series[key])) else None for key in COUNTS},
+            "errors": errors,
+            "lost": lost,
+            "late": late,
+            "reordered": reordered,
             "safe": safe.get(spec["name"]),
         }
-    return {"devices": devices}
+    return devices
 
 
-def findings(runs: Mapping[str, RunFile], results: Results) -> list[Finding]:
+def findings(runs: Mapping[str, RunFile]) -> list[Finding]:
     said = []
     for name, run in runs.items():
-        if not (devices := results[name].get("devices")):
+        if not (devices := measure(run)):
             continue
         emulated = sum(found["emulated"] for found in devices.values())
         text = f"Devices in the loop: {len(devices)}" + (f", of which {emulated} emulated." if emulated else ".")
@@ -78,18 +87,18 @@ def findings(runs: Mapping[str, RunFile], results: Results) -> list[Finding]:
     return said
 
 
-def sections(runs: Mapping[str, RunFile], results: Results) -> list[Section]:
+def sections(runs: Mapping[str, RunFile]) -> list[Section]:
     tables, figures = [], []
     for name, run in runs.items():
-        if devices := results[name].get("devices"):
-            rows = [[device, *(found[key] for key in COLUMNS)] for device, found in devices.items()]
-            tables.append(Table([name, *COLUMNS.values()], rows))
+        if devices := measure(run):
+            rows = [[device, *found.values()] for device, found in devices.items()]
+            tables.append(Table([name, *labels_of(DeviceMetrics).values()], rows))
             worst = sorted(devices, key=lambda device: -(devices[device]["rms_error_kw"] or 0))[:MAX_FIGURES]
             figures += [_beside_model(name, spec, series) for spec, series in _devices(run) if spec["name"] in worst]
     return [Section("Devices beside their models", ABOUT, figures, tables)] if tables else []
 
 
-def _devices(run: RunFile) -> Iterator[tuple[Mapping[str, Any], dict[str, np.ndarray]]]:
+def _devices(run: RunFile) -> Iterator[tuple[DeviceFacts, dict[str, np.ndarray]]]:
     specs = run.facts["hardware"]["devices"]
     for group in ("devices", "grid_device"):
         keys = ("power_kw", "model_kw", "setpoint_kw", "round_trip_ms", *COUNTS)
@@ -100,7 +109,7 @@ def _devices(run: RunFile) -> Iterator[tuple[Mapping[str, Any], dict[str, np.nda
             yield spec, own | {"time_s": run.time_s(group)[:rows]}
 
 
-def _beside_model(name: str, spec: Mapping[str, Any], series: Mapping[str, np.ndarray]) -> Figure:
+def _beside_model(name: str, spec: DeviceFacts, series: Mapping[str, np.ndarray]) -> Figure:
     time_s = series["time_s"]
     traces = [line("device", time_s, series["power_kw"], BLUE)]
     if spec["unit"] != "grid":

@@ -1,12 +1,19 @@
 """How well a run kept its units' owners' services: comfort for heating, and charge for batteries and EVs."""
 
 from collections.abc import Iterator
+from typing import TypedDict
 
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.indices import FloatArray, non_delivery_index, performance_index
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.services import CHARGE, COMFORT_C, charge_qos, comfort_qos
+
+
+class OwnersIndices(TypedDict):
+    eta_owners: Number
+    epsilon_owners: Number
 
 
 def owners_qos(run: RunFile) -> Iterator[FloatArray]:
@@ -25,7 +32,7 @@ def owners_qos(run: RunFile) -> Iterator[FloatArray]:
         yield np.hstack([comfort_qos(state[:, heats], *comfort), charge_qos(state[:, stores], *charge)])
 
 
-def owners_indices(run: RunFile) -> dict[str, float | None]:
+def owners_indices(run: RunFile) -> OwnersIndices:
     """Return eta and epsilon over all such units and times; None if there are none."""
     squares, count = np.zeros(2), 0
     for qos in owners_qos(run):

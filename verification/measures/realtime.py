@@ -1,18 +1,23 @@
 """How well a real-time run kept to the wall clock."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, TypedDict
 
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.report.figures import RED, figure, line
 from aggbench.verification.report.page import Section
 
-LABELS = {"lag_p99_ms": "Lag, 99th percentile (ms)", "lag_max_ms": "Greatest lag (ms)", "overruns": "Overruns"}
+
+class LagMetrics(TypedDict, total=False):
+    lag_p99_ms: Annotated[Number, "Lag, 99th percentile (ms)"]
+    lag_max_ms: Annotated[Number, "Greatest lag (ms)"]
+    overruns: Annotated[int, "Overruns"]
 
 
-def metrics(run: RunFile) -> dict[str, Any]:
+def measure(run: RunFile) -> LagMetrics:
     """Lag is on the wall clock. A run that was not paced has none of these."""
     _, lag_ms = run.lags
     if not len(lag_ms):
@@ -35,15 +40,15 @@ def lag_s(run: RunFile, start_s: float, end_s: float | None) -> float:
 
 def reading_age_s(run: RunFile) -> float:
     """Return how long before its step a device's reading can have arrived."""
-    specs = run.facts.get("hardware", {}).get("devices", ())
+    specs = run.facts["hardware"]["devices"] if "hardware" in run.facts else []
     return max((spec["poll_s"] for spec in specs if spec["protocol"] != "mosaik"), default=0.0)
 
 
-def sections(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) -> list[Section]:
+def sections(runs: Mapping[str, RunFile]) -> list[Section]:
     figures, said = [], []
     for name, run in runs.items():
-        if "overruns" in results[name]:
-            traces, overruns, most_ms = [line("lag", *run.lags)], results[name]["overruns"], _max_lag_ms(run)
+        if found := measure(run):
+            traces, overruns, most_ms = [line("lag", *run.lags)], found["overruns"], _max_lag_ms(run)
             if overruns:
                 traces.append(line("overrun", [0, run.simulated_s], [most_ms] * 2, RED, dash="dash"))
             figures.append(figure(name, traces, "Lag (ms)", height=280))

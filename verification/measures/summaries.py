@@ -1,15 +1,22 @@
-"""What the metrics and reports of FCR, PowerMax and voltage control share."""
+"""A run's series and events summed up in single numbers, or by kind of unit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.indices import non_delivery_count, non_delivery_index, performance_index
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.responsiveness import rms_error
 
 HOURS = "Time (h)"
+
+
+class Indices(TypedDict):
+    eta: Number
+    epsilon: Number
+    ndc: int | None
 
 
 def number(reduce: Callable[..., Any], values: np.ndarray) -> float | None:
@@ -22,10 +29,10 @@ def rms(values: np.ndarray) -> float | None:
     return number(rms_error, values)
 
 
-def indices(qos: np.ndarray) -> dict[str, Any]:
+def indices(qos: np.ndarray) -> Indices:
     """Return `eta`, `epsilon` and `ndc`; None for a service that was never due."""
     if np.isnan(qos).all():
-        return dict.fromkeys(("eta", "epsilon", "ndc"))
+        return {"eta": None, "epsilon": None, "ndc": None}
     return {"eta": performance_index(qos), "epsilon": non_delivery_index(qos), "ndc": non_delivery_count(qos)}
 
 
@@ -47,6 +54,8 @@ def unmet_kwh(run: RunFile) -> float:
     """Return the energy that EVs lacked of a full charge, summed over their departures."""
     units, time_s = run.facts["units"], run.time_s("units")
     departures = [(unit, trip[0]) for unit, trips in enumerate(units["trips"]) for trip in trips]
+    if not departures:
+        return 0.0
     unit, at_s = np.array(departures).reshape(-1, 2).T
     unit, rows = unit.astype(int), np.searchsorted(time_s, at_s - 1e-6)
     full, capacity_kwh = (np.array(units[key], dtype=float)[unit] for key in ("max_soc", "capacity_kwh"))

@@ -105,7 +105,7 @@ def figure(
     return {"data": list(traces), "layout": base}
 
 
-def _marks(marks: Mapping[str, float | None]) -> dict[str, Any]:
+def _marks(marks: Mapping[str, float | None]) -> dict[str, object]:
     """Labels take turns on either side and at two heights, since times may be milliseconds apart."""
     shapes, notes = [], []
     style = {"color": GREY, "width": 1, "dash": "dot"}

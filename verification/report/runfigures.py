@@ -1,6 +1,6 @@
 """Figures that any study's report can draw from a run file."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -9,8 +9,9 @@ import pandas as pd
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery
+from aggbench.verification.measures.labels import labels_of
 from aggbench.verification.report.figures import BLUE, COLOURS, INK, RED, Trace, band, figure, line, text, values
-from aggbench.verification.report.page import Figure
+from aggbench.verification.report.page import Figure, Table
 
 Marks = Mapping[str, float | None]
 MAX_LINES = 7
@@ -24,6 +25,12 @@ def delivery_figure(title: str, delivery: Delivery, marks: Marks) -> Figure:
         line("delivered", delivery.time_s, delivery.delivered_kw, BLUE),
     ]
     return figure(title, traces, "Relief (kW)", marks=marks)
+
+
+def faults_table(title: str, faults: Sequence[Mapping[str, object]], metrics: type) -> Table:
+    labels = {"kind": "Kind", "target": "Target"} | labels_of(metrics)
+    rows = [[label, *(fault[key] for fault in faults)] for key, label in labels.items() if key in faults[0]]
+    return Table([title, *(str(fault["name"]) for fault in faults)], rows)
 
 
 def shares_figure(title: str, run: RunFile, marks: Marks) -> Figure:

@@ -3,14 +3,13 @@
 import math
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from aggbench.formats.signals import WireError
+from aggbench.simulators.lab.devices.spec import DeviceSpec
 
 COUNTS = ("errors", "lost", "late", "reordered")
-UDP = ("villas", "gtnet")
 
 
 @dataclass(frozen=True)
@@ -21,27 +20,27 @@ class Reading:
 
 
 class Device:
-    """`spec` is its entry in the run's facts. The simulation takes readings, and a link's thread does the rest."""
+    """The simulation takes readings, and a link's thread does the rest."""
 
-    def __init__(self, spec: Mapping[str, Any]) -> None:
-        self.spec, self.name = spec, spec["name"]
-        self.limits = (spec["min_kw"], spec["max_kw"]) if spec["write"] else (-math.inf, math.inf)
-        self.address = spec["simulator"] or f"{spec['host']}:{spec['port']}"
+    def __init__(self, spec: DeviceSpec) -> None:
+        self.spec, self.name = spec, spec.name
+        self.limits = (spec.min_kw, spec.max_kw) if spec.write else (-math.inf, math.inf)
+        self.address = spec.simulator or f"{spec.host}:{spec.port}"
         self.about = ""
         self.readings: deque[Reading] = deque(maxlen=50_000)
         self.latest: Reading | None = None  # what the last step took
         self.counts: dict[str, float] = dict.fromkeys(COUNTS, 0) | dict.fromkeys(COUNTS[1:], math.nan)
         self.trouble = ""  # what has gone wrong since the last reading
         self.refusal = ""  # why the last write failed, if it did
-        self.reverts: bool = spec["watchdog"]
+        self.reverts = spec.watchdog
         self.setpoint_kw = math.nan  # the last that it was given
         self.safe = False
 
     def __str__(self) -> str:
-        return f"device {self.name} ({self.spec['protocol']}, {self.address})"
+        return f"device {self.name} ({self.spec.protocol}, {self.address})"
 
     def note(self, power_kw: float, round_trip_s: float = math.nan) -> None:
-        if abs(power_kw) > self.spec["plausible_kw"]:
+        if abs(power_kw) > self.spec.plausible_kw:
             raise WireError(f"reads {power_kw:g} kW, over a hundred times its rating; check its scale and type")
         self.trouble = ""
         self.readings.append(Reading(power_kw, time.perf_counter(), round_trip_s))
@@ -60,6 +59,6 @@ class Device:
 
     def permitted(self, values_kw: Sequence[float]) -> list[float] | None:
         """Return set-points clamped to the limits; None where nothing may be sent."""
-        if not self.spec["write"] or any(math.isnan(value) for value in values_kw):
+        if not self.spec.write or any(math.isnan(value) for value in values_kw):
             return None
         return [float(min(max(value, self.limits[0]), self.limits[1])) for value in values_kw]

@@ -3,15 +3,16 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException, ModbusIOException
 
-from aggbench.formats.signals import Signal, WireError
+from aggbench.formats.signals import WireError
 from aggbench.simulators.lab.devices.device import Device
+from aggbench.simulators.lab.devices.spec import DeviceSpec
 from aggbench.simulators.lab.devices.sunspec import Read, Refused, SunSpec, Write
 
 MAX_REGISTERS = 125
@@ -23,9 +24,9 @@ FAILURES = (ValueError, OSError, ModbusException)
 
 
 class RegisterMap:
-    def __init__(self, spec: Mapping[str, Any], read: Read, write: Write) -> None:
+    def __init__(self, spec: DeviceSpec, read: Read, write: Write) -> None:
         self.spec, self._read, self._write = spec, read, write
-        self.signals = {key: Signal.of(spec[key]) for key in ("power", "setpoint", "revert", "enable") if spec[key]}
+        self.signals = spec.signals
         self.about, self.reverts = f"register {self.signals['power'].address}", "revert" in self.signals
 
     async def open(self) -> None:
@@ -37,10 +38,10 @@ class RegisterMap:
 
     async def write_kw(self, power_kw: float, final: bool) -> None:
         spec = self.spec
-        values = {
-            "revert": [spec["revert_s"]],
-            "setpoint": [power_kw, spec["min_kw"], spec["max_kw"]],
-            "enable": [spec["enable_value"]],
+        values: dict[str, list[float]] = {
+            "revert": [spec.revert_s],
+            "setpoint": [power_kw, spec.min_kw, spec.max_kw],
+            "enable": [spec.enable_value],
         }
         for key, value in values.items():
             if signal := self.signals.get(key):
@@ -48,20 +49,16 @@ class RegisterMap:
 
 
 class ModbusLink:
-    """One connection to one device. Everything here runs in the rack's event loop."""
+    """One connection to one device. Everything here runs in the devices' own thread."""
 
     def __init__(self, device: Device, speed: float, host: str, port: int) -> None:
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # we count and report failures ourselves
         self.device, self.spec = device, device.spec
-        self.poll_s = self.spec["poll_s"] / speed
-        self.client = AsyncModbusTcpClient(
-            host, port=port, timeout=self.spec["timeout_s"], retries=0, reconnect_delay=0
-        )
-        kind = SunSpec if self.spec["protocol"] == "sunspec" else RegisterMap
+        self.poll_s = self.spec.poll_s / speed
+        self.client = AsyncModbusTcpClient(host, port=port, timeout=self.spec.timeout_s, retries=0, reconnect_delay=0)
+        kind = SunSpec if self.spec.protocol == "sunspec" else RegisterMap
         self.dialect = kind(self.spec, self._read, self._write)
-        self._single = {
-            s["address"] for key in ("setpoint", "revert", "enable") if (s := self.spec[key]) and s["function"] == 6
-        }
+        self._single = {signal.address for signal in self.spec.signals.values() if signal.function == 6}
         self._pending_kw: float | None = None
         self._wake = asyncio.Event()
         self._ending = self._open = False
@@ -77,10 +74,10 @@ class ModbusLink:
         self._ending = True
         self._wake.set()
         await asyncio.wait([self._task])
-        for _ in range(SAFE_ATTEMPTS if secure and self.spec["write"] else 0):
+        for _ in range(SAFE_ATTEMPTS if secure and self.spec.write else 0):
             try:
                 await self._connect()
-                await self.dialect.write_kw(self.spec["safe_kw"], final=True)
+                await self.dialect.write_kw(self.spec.safe_kw, final=True)
                 self.device.safe = True
                 break
             except FAILURES as error:
@@ -121,7 +118,7 @@ class ModbusLink:
             await self._reach()
             await self.dialect.open()
             self.device.about = self.dialect.about
-            self.device.reverts = self.spec["watchdog"] or self.dialect.reverts
+            self.device.reverts = self.spec.watchdog or self.dialect.reverts
             self._open = True
 
     async def _reach(self) -> None:
@@ -135,28 +132,28 @@ class ModbusLink:
             self.client.close()
 
     async def _read(self, address: int, count: int) -> list[int]:
-        inputs = self.spec["power"] and self.spec["power"]["function"] == 4
+        inputs = "power" in self.spec.signals and self.spec.signals["power"].function == 4
         read = self.client.read_input_registers if inputs else self.client.read_holding_registers
         if count > MAX_REGISTERS or address + count > 2**16:
             raise WireError(f"cannot be asked for {count} registers from {address}")
         await self._reach()
-        answer = await self._ask(read(address, count=count, device_id=self.spec["unit_id"]), f"reading {address}")
+        answer = await self._ask(read(address, count=count, device_id=self.spec.unit_id), f"reading {address}")
         if len(answer.registers) != count:
             raise WireError(f"sent {len(answer.registers)} registers from {address} in place of {count}")
         return list(answer.registers)
 
     async def _write(self, address: int, registers: Sequence[int]) -> None:
         if address in self._single:
-            request = self.client.write_register(address, registers[0], device_id=self.spec["unit_id"])
+            request = self.client.write_register(address, registers[0], device_id=self.spec.unit_id)
         else:
-            request = self.client.write_registers(address, registers, device_id=self.spec["unit_id"])
+            request = self.client.write_registers(address, registers, device_id=self.spec.unit_id)
         await self._ask(request, f"writing {address}")
 
     async def _ask(self, request: Awaitable[Any], doing: str) -> Any:
         try:
             answer = await request
         except ModbusIOException:
-            raise TimeoutError(f"gave no valid answer in {self.spec['timeout_s']:g} s (timeout_s) on {doing}") from None
+            raise TimeoutError(f"gave no valid answer in {self.spec.timeout_s:g} s (timeout_s) on {doing}") from None
         if answer.isError():
             code = answer.exception_code
             raise Refused(f"answered Modbus exception {code} ({EXCEPTIONS.get(code, 'unknown')}) on {doing}")

@@ -6,9 +6,9 @@ SunSpec counts generation as positive and in watts. Offsets count from a model's
 import math
 import struct
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Any
 
 from aggbench.formats.signals import Signal, WireError
+from aggbench.simulators.lab.devices.spec import DeviceSpec
 
 BASES = (40000, 0, 50000)
 MARKER = [0x5375, 0x6E53]  # "SunS"
@@ -48,7 +48,7 @@ class Refused(WireError):
 
 
 class SunSpec:
-    def __init__(self, spec: Mapping[str, Any], read: Read, write: Write) -> None:
+    def __init__(self, spec: DeviceSpec, read: Read, write: Write) -> None:
         self.spec, self._read, self._write = spec, read, write
         self.models: dict[int, int] = {}  # where each starts
         self.control: int | None = None
@@ -67,7 +67,7 @@ class SunSpec:
             text = struct.pack(">32H", *await self._read(self.models[1] + 2, 32))
             name = " ".join(text[i : i + 32].split(b"\0")[0].decode(errors="replace").strip() for i in (0, 32))
         self.about = f"{name}; models {listed} at {base}".lstrip("; ")
-        if self.spec["write"]:
+        if self.spec.write:
             await self._choose_control()
 
     async def read_kw(self) -> float:
@@ -79,7 +79,7 @@ class SunSpec:
 
         So whichever write is the last to arrive, the device either holds that set-point or has its timer running.
         """
-        wanted = await self._send(power_kw, self.spec["revert_s"])
+        wanted = await self._send(power_kw, self.spec.revert_s)
         if not final:
             return
         assert self.control
@@ -94,12 +94,12 @@ class SunSpec:
         """Write a set-point behind its timer, and return the registers that each point should now hold."""
         assert self.control
         points = await self._points(self.control)
-        limits = (self.spec["min_kw"], self.spec["max_kw"])
+        limits = (self.spec.min_kw, self.spec.max_kw)
         wanted: dict[str, list[int]] = {}
         if self.control == 704:
             signal = Signal("int32", _factor(points, "WSet_SF") / 1000, -1)
             if self.reverts:
-                wanted["WSetRvrt"] = signal.to_registers(self.spec["safe_kw"], *limits)
+                wanted["WSetRvrt"] = signal.to_registers(self.spec.safe_kw, *limits)
                 wanted["WSetEnaRvrt"] = [1]
                 wanted["WSetRvrtTms"] = Signal("uint32").to_registers(revert_s)
             wanted["WSet"] = signal.to_registers(power_kw, *limits)
@@ -150,9 +150,9 @@ class SunSpec:
             self.reverts = None not in (points["WSetRvrtTms"], points["WSetEnaRvrt"])
         elif 123 in self.models and (points := await self._points(123))["WMaxLimPct_SF"] is not None:
             self.control, self.reverts = 123, points["WMaxLimPct_RvrtTms"] is not None
-            if self.spec["safe_kw"] > 0:
+            if self.spec.safe_kw > 0:
                 raise WireError("can only limit its generation (model 123); make safe_kw 0 or negative")
-            self.nameplate_kw = self.spec["nameplate_kw"] or await self._stated_nameplate_kw()
+            self.nameplate_kw = self.spec.nameplate_kw or await self._stated_nameplate_kw()
         else:
             raise WireError("has neither WSet (model 704) nor WMaxLimPct (model 123); set write = false")
 

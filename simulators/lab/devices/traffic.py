@@ -10,26 +10,34 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aggbench.formats.errors import RunError
-from aggbench.simulators.lab.devices.device import UDP, Device
+from aggbench.simulators.lab.devices.device import Device
+from aggbench.simulators.lab.devices.spec import UDP
 from aggbench.simulators.lab.devices.udp import UdpLink
+from aggbench.simulators.lab.hardware import Hardware
 from aggbench.simulators.lab.processes import LOOPBACK, child_process
+from aggbench.simulators.lab.remote.wireform import pack
+
+if TYPE_CHECKING:
+    from aggbench.simulators.lab.devices.modbus import ModbusLink
 
 FIRST_READING_S = 3.0
 WATCH_S = 0.02
+Places = dict[str, tuple[str, int]]  # each device's host and port
 
 
-class Rack:
+class Traffic:
     """`open` only reads. Once it is `armed`, closing it or setting `stop` sends each device its safe set-point."""
 
-    def __init__(self, devices: Sequence[Device], plan: Mapping[str, Any], stop: threading.Event) -> None:
+    def __init__(self, devices: Sequence[Device], plan: Hardware, stop: threading.Event) -> None:
         self.devices, self.plan = devices, plan
         self.armed = False
         self._stop, self._closing = stop, False
-        self._links: dict[str, Any] = {}  # by device; those of one stream have the same
+        self._links: dict[str, ModbusLink | UdpLink] = {}  # by device; those of one stream have the same
         self._serials = count()
         self._passed_on: dict[str, int] = {}
         self._thread: threading.Thread | None = None
@@ -40,13 +48,13 @@ class Rack:
         """Connect, and wait until each device has been read or has had its chance."""
         streams: dict[int, list[Device]] = {}
         for device in self.devices:
-            if device.spec["protocol"] in UDP:
-                streams.setdefault(device.spec["stream"], []).append(device)
+            if device.spec.protocol in UDP:
+                streams.setdefault(device.spec.stream, []).append(device)
         sockets = {number: self._bind(devices[0]) for number, devices in streams.items()}
         places = self._emulate(sockets)
         for device in self.devices:
-            host, port = places.setdefault(device.name, (device.spec["host"], device.spec["port"]))
-            device.address = f"{host}:{port}" + ", emulated" * device.spec["emulate"]
+            host, port = places.setdefault(device.name, (device.spec.host, device.spec.port or 0))
+            device.address = f"{host}:{port}" + ", emulated" * device.spec.emulate
         started: Future[None] = Future()
         work = self._work(places, [(devices, sockets[number]) for number, devices in streams.items()], started)
         self._thread = threading.Thread(target=asyncio.run, args=(work,), name="devices")
@@ -74,7 +82,7 @@ class Rack:
             self._passed_on[name] = serial
             self._links[name].command(name, values_kw)
 
-    async def _work(self, places: Mapping[str, Any], streams: Sequence[Any], started: Future[None]) -> None:
+    async def _work(self, places: Places, streams: Sequence[Any], started: Future[None]) -> None:
         self._loop = asyncio.get_running_loop()
         self._loop.set_exception_handler(lambda *_: None)  # pymodbus raises on garbage, which then counts as no answer
         try:
@@ -90,10 +98,10 @@ class Rack:
             await asyncio.gather(*closing, return_exceptions=True)
             self._done.set()
 
-    async def _link(self, places: Mapping[str, Any], streams: Sequence[Any]) -> None:
-        speed = self.plan["speed"]
+    async def _link(self, places: Places, streams: Sequence[Any]) -> None:
+        speed = self.plan.speed
         for device in self.devices:  # first, since the import would make samples late
-            if device.spec["protocol"] not in UDP:
+            if device.spec.protocol not in UDP:
                 from aggbench.simulators.lab.devices.modbus import ModbusLink
 
                 self._links[device.name] = ModbusLink(device, speed, *places[device.name])
@@ -103,15 +111,13 @@ class Rack:
                 peer = socket.getaddrinfo(host, port, bound.family, socket.SOCK_DGRAM)[0][4]
             except (OSError, UnicodeError) as error:
                 raise RunError(f"{devices[0]} cannot be found ({error}); check host") from None
-            link = await UdpLink(devices, self.plan["step_s"] / speed, bound, peer).start()
+            link = await UdpLink(devices, self.plan.step_s / speed, bound, peer).start()
             self._links |= {device.name: link for device in devices}
 
     def _await_readings(self) -> None:
         def settled(device: Device) -> bool:
-            patience_s = FIRST_READING_S + device.spec["timeout_s"] * (
-                15 if device.spec["protocol"] == "sunspec" else 1
-            )
-            failed = device.spec["protocol"] not in UDP and device.counts["errors"] >= 3
+            patience_s = FIRST_READING_S + device.spec.timeout_s * (15 if device.spec.protocol == "sunspec" else 1)
+            failed = device.spec.protocol not in UDP and device.counts["errors"] >= 3
             return bool(device.readings) or failed or time.perf_counter() > started_s + patience_s
 
         started_s = time.perf_counter()
@@ -119,12 +125,12 @@ class Rack:
             time.sleep(WATCH_S)
         for device in self.devices:
             if not device.readings and not device.trouble:
-                silence = f"sent nothing to port {device.spec['listen_port']}; check where it sends, and the firewall"
-                device.trouble = silence if device.spec["protocol"] in UDP else "gave no answer; check unit_id"
+                silence = f"sent nothing to port {device.spec.listen_port}; check where it sends, and the firewall"
+                device.trouble = silence if device.spec.protocol in UDP else "gave no answer; check unit_id"
 
     def _bind(self, device: Device) -> socket.socket:
         spec = device.spec
-        host, port = (LOOPBACK, 0) if spec["emulate"] else (spec["listen_host"], spec["listen_port"])
+        host, port = (LOOPBACK, 0) if spec.emulate else (spec.listen_host, spec.listen_port)
         bound = self._held.enter_context(
             socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
         )
@@ -135,19 +141,19 @@ class Rack:
             raise RunError(f"device {device.name}: cannot listen on {host}:{port} ({error}); {cure}") from None
         return bound
 
-    def _emulate(self, sockets: Mapping[int, socket.socket]) -> dict[str, Any]:
+    def _emulate(self, sockets: Mapping[int, socket.socket]) -> Places:
         """Start the emulator for the devices that ask for it, and return where it serves each."""
-        specs: list[Any] = [{**device.spec, "port": None} for device in self.devices if device.spec["emulate"]]
+        specs = [replace(device.spec, port=None) for device in self.devices if device.spec.emulate]
         if not specs:
             return {}
         for spec in specs:
-            if spec["protocol"] in UDP:
-                spec.update(listen_host=LOOPBACK, listen_port=sockets[spec["stream"]].getsockname()[1])
+            if spec.protocol in UDP:
+                spec.listen_host, spec.listen_port = LOOPBACK, sockets[spec.stream].getsockname()[1]
         command = [sys.executable, "-P", "-m", "aggbench.simulators.lab.emulator.server"]
         child = self._held.enter_context(child_process(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
         assert child.stdin and child.stdout
         try:
-            child.stdin.write(json.dumps({**self.plan, "devices": specs}).encode() + b"\n")
+            child.stdin.write(json.dumps(pack(replace(self.plan, devices=specs))).encode() + b"\n")
             child.stdin.flush()
             return {name: (LOOPBACK, port) for name, port in json.loads(child.stdout.readline()).items()}
         except (OSError, ValueError):

@@ -76,17 +76,17 @@ class Tally:
 
 
 class UdpLink(asyncio.DatagramProtocol):
-    """Everything here runs in the rack's event loop."""
+    """Everything here runs in the devices' own thread."""
 
     def __init__(self, devices: Sequence[Device], step_s: float, bound: socket.socket, peer: Any) -> None:
         self.devices, self.socket, self.peer = devices, bound, peer
         spec = devices[0].spec
-        self.protocol = spec["protocol"]
+        self.protocol = spec.protocol
         self.counter = next(
-            (Signal("int32", index=d.spec["counter"]) for d in devices if d.spec["counter"] is not None), None
+            (Signal("int32", index=d.spec.counter) for d in devices if d.spec.counter is not None), None
         )
-        self.powers = [Signal.of(device.spec["power"]) for device in devices]
-        self.writers = sorted((d for d in devices if d.spec["write"]), key=lambda d: d.spec["setpoint"]["index"])
+        self.powers = [device.spec.signals["power"] for device in devices]
+        self.writers = sorted((d for d in devices if d.spec.write), key=lambda d: d.spec.signals["setpoint"].index)
         self.tally = Tally(step_s)
         self._sent, self.heard_s = 0, -math.inf
         self._values_kw: dict[str, Sequence[float]] = {}
@@ -116,7 +116,7 @@ class UdpLink(asyncio.DatagramProtocol):
         """A datagram sets every value at once, so it waits until each has a set-point."""
         if len(self._values_kw) == len(self.writers):
             values = b"".join(
-                Signal.of(device.spec["setpoint"]).to_bytes(value, *device.limits)
+                device.spec.signals["setpoint"].to_bytes(value, *device.limits)
                 for device in self.writers
                 for value in self._values_kw[device.name]
             )
@@ -126,12 +126,12 @@ class UdpLink(asyncio.DatagramProtocol):
     async def close(self, secure: bool) -> None:
         """With nothing to acknowledge it, the safe set-point counts as taken if the peer still sends after it."""
         if secure and self.writers:
-            self._values_kw = {d.name: [d.spec["safe_kw"]] * d.spec["values"] for d in self.writers}
+            self._values_kw = {d.name: [d.spec.safe_kw] * d.spec.values for d in self.writers}
             for _ in range(SAFE_COPIES):
                 self._send()
                 await asyncio.sleep(0.02)
             sent_s = time.perf_counter()
-            patience_s = self.tally.late_s + max(device.spec["timeout_s"] for device in self.writers)
+            patience_s = self.tally.late_s + max(device.spec.timeout_s for device in self.writers)
             while self.heard_s < sent_s and time.perf_counter() < sent_s + patience_s:
                 await asyncio.sleep(0.02)
             for device in self.writers:

@@ -3,23 +3,25 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from aggbench.simulators.ders.kinds import Conditions
 from aggbench.simulators.ders.units import Units
 from aggbench.simulators.grid.baseload import BaseLoad
+from aggbench.simulators.grid.powerflow import PowerFlow
+from aggbench.simulators.lab.devices.spec import DeviceSpec
+from aggbench.simulators.lab.hardware import Hardware
 
-STEP_MS = 100
+STEPS = 10  # of a unit's model in each of the run's, though none is shorter than 100 ms
 
 
 class EmulatedUnit:
     """The simulation's own model of the unit, with a revert timer. A set-point of NaN leaves it neutral."""
 
-    def __init__(self, spec: Mapping[str, Any], plan: Mapping[str, Any]) -> None:
-        self.speed, self.weather = plan["speed"], plan["weather"]
-        self.units = Units({key: [value] for key, value in spec["twin"].items()}, STEP_MS, self._conditions(0))
+    def __init__(self, spec: DeviceSpec, plan: Hardware) -> None:
+        self.speed, self.weather = plan.speed, plan.weather.timed(plan.step_s)
+        step_ms = max(100, round(plan.step_s * 1000 / STEPS))
+        self.units = Units({key: [value] for key, value in spec.twin.items()}, step_ms, self.weather.at(0.0))
         self.setpoint_kw = self._fallback_kw = math.nan
         self._started_s, self._revert_at_s = time.perf_counter(), math.inf
 
@@ -37,28 +39,23 @@ class EmulatedUnit:
 
     def _catch_up(self) -> float:
         now_ms = (time.perf_counter() - self._started_s) * self.speed * 1000
-        while self.units.now_ms + STEP_MS <= now_ms:
-            self.units.advance(self._conditions(self.units.now_ms + STEP_MS))
+        while (next_ms := self.units.now_ms + self.units.step_ms) <= now_ms:
+            self.units.advance(self.weather.at(next_ms / 1000))
         return now_ms
-
-    def _conditions(self, time_ms: int) -> Conditions:
-        return Conditions(time_ms / 1000, self.weather["outdoor_c"], self.weather["sun"])
 
 
 class EmulatedGrid:
     """A power flow with the emulated `units` and the powers last sent. A sum is spread over its units by rating."""
 
-    def __init__(self, spec: Mapping[str, Any], plan: Mapping[str, Any], units: Mapping[int, EmulatedUnit]) -> None:
-        from aggbench.simulators.grid.model import grid_model
-        from aggbench.simulators.grid.powerflow import PowerFlow
-
-        model = spec["twin"]
-        self.speed, self.groups = plan["speed"], spec["groups"]
-        self.flow = PowerFlow(grid_model(model["file"]), model["unit_buses"], verify=False)
-        self.baseload = BaseLoad(model["seed"], model["baseload"])
-        self.rated_kw, self.unit_kw = np.array(model["units"]["rated_kw"]), np.zeros(len(model["neutral_kw"]))
+    def __init__(self, spec: DeviceSpec, plan: Hardware, units: Mapping[int, EmulatedUnit]) -> None:
+        assert plan.grid
+        self.speed, self.groups = plan.speed, spec.groups
+        model = plan.grid.model()
+        self.flow = PowerFlow(model, plan.grid.unit_buses, verify=False) if model else None
+        self.baseload = BaseLoad(plan.seed, plan.grid.load())
+        self.rated_kw, self.unit_kw = np.array(plan.grid.units["rated_kw"]), np.zeros(len(plan.neutral_kw))
         sent = [row for rows in self.groups for row in rows or ()]
-        self.unit_kw[sent] = np.array(model["neutral_kw"])[sent]
+        self.unit_kw[sent] = np.array(plan.neutral_kw)[sent]
         self.inside = {row: unit for row, unit in units.items() if row not in sent}
         self.base_kw: float | None = None
         self._started_s = time.perf_counter()
@@ -66,7 +63,10 @@ class EmulatedGrid:
     def power_kw(self) -> float:
         self.unit_kw[list(self.inside)] = [unit.power_kw() for unit in self.inside.values()]
         own_kw = self.baseload.at((time.perf_counter() - self._started_s) * self.speed)
-        flow = self.flow.solve(own_kw if self.base_kw is None else self.base_kw, self.unit_kw, detail=False)
+        base_kw = own_kw if self.base_kw is None else self.base_kw
+        if self.flow is None:
+            return base_kw + float(self.unit_kw.sum())
+        flow = self.flow.solve(base_kw, self.unit_kw, detail=False)
         return flow.import_kw if flow else math.nan
 
     def command(self, values_kw: Sequence[float], revert_s: float = 0, fallback_kw: float = math.nan) -> None:

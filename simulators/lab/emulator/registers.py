@@ -3,13 +3,14 @@
 import asyncio
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pymodbus.constants import ExcCodes
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from aggbench.formats.signals import Signal, WireError
+from aggbench.simulators.lab.devices.spec import DeviceSpec
 from aggbench.simulators.lab.devices.sunspec import END, MARKER, POINTS, WATTS
 from aggbench.simulators.lab.emulator.plants import Plant
 
@@ -30,7 +31,7 @@ ZERO |= {704: [25, 27, 39, 41]}  # counters, text, and the low words of signed 3
 class Registers:
     """`delay_s` and `exception` make it a slow or a failing device."""
 
-    def __init__(self, spec: Mapping[str, Any], plant: Plant) -> None:
+    def __init__(self, spec: DeviceSpec, plant: Plant) -> None:
         self.spec, self.plant = spec, plant
         self.words: dict[int, int] = {}
         self.writable: set[int] = set()
@@ -76,7 +77,7 @@ def served(devices: Sequence[Registers]) -> list[SimDevice]:
     """Return what pymodbus serves on one port. Devices with the same unit id are told apart by their registers."""
 
     def unit(unit_id: int) -> SimDevice:
-        members = [device for device in devices if device.spec["unit_id"] == unit_id]
+        members = [device for device in devices if device.spec.unit_id == unit_id]
         first, last = min(min(device.words) for device in members), max(max(device.words) for device in members)
 
         async def access(function: int, start: int, address: int, *rest: Any) -> Any:
@@ -85,16 +86,16 @@ def served(devices: Sequence[Registers]) -> list[SimDevice]:
 
         return SimDevice(unit_id, SimData(first, count=last - first + 1, datatype=DataType.REGISTERS), action=access)
 
-    return [unit(unit_id) for unit_id in {device.spec["unit_id"] for device in devices}]
+    return [unit(unit_id) for unit_id in {device.spec.unit_id for device in devices}]
 
 
 class MappedRegisters(Registers):
     """Holding and input registers are one table here, so a set-point may share the power's address."""
 
-    def __init__(self, spec: Mapping[str, Any], plant: Plant) -> None:
+    def __init__(self, spec: DeviceSpec, plant: Plant) -> None:
         super().__init__(spec, plant)
-        self.signals = {key: Signal.of(spec[key]) for key in ("power", "setpoint", "revert", "enable") if spec[key]}
-        self.held = {"setpoint": math.nan, "revert": spec["revert_s"] * spec["watchdog"], "enable": math.nan}
+        self.signals = spec.signals
+        self.held = {"setpoint": math.nan, "revert": spec.revert_s * spec.watchdog, "enable": math.nan}
         for key, signal in self.signals.items():
             self.put(signal, 0)
             if key != "power":
@@ -106,7 +107,7 @@ class MappedRegisters(Registers):
     def obey(self, written: range) -> None:
         changed = [key for key, signal in self.signals.items() if key != "power" and signal.address in written]
         self.held.update({key: self.get(self.signals[key]) for key in changed})
-        enabled = "enable" not in self.signals or self.held["enable"] == self.spec["enable_value"]
+        enabled = "enable" not in self.signals or self.held["enable"] == self.spec.enable_value
         if changed != ["revert"]:
             self.plant.command([self.held["setpoint"] if enabled else math.nan], self.held["revert"])
 
@@ -114,9 +115,9 @@ class MappedRegisters(Registers):
 class SunSpecRegisters(Registers):
     """PV has the models 103, 121 and 123, and anything else 701 and 704."""
 
-    def __init__(self, spec: Mapping[str, Any], plant: Plant, base: int = 40000) -> None:
+    def __init__(self, spec: DeviceSpec, plant: Plant, base: int = 40000) -> None:
         super().__init__(spec, plant)
-        models = (1, 103, 121, 123) if spec["twin"].get("kind") == "pv" else (1, 701, 704)
+        models = (1, 103, 121, 123) if spec.twin.get("kind") == "pv" else (1, 701, 704)
         self.meter, self.control = models[1], models[-1]
         self.starts: dict[int, int] = {}
         words = list(MARKER)
@@ -127,9 +128,9 @@ class SunSpecRegisters(Registers):
                 for i in range(LENGTHS[model] + 2)
             ]
             if model == 1:
-                texts = ("aggbench", "emulated " + spec["twin"].get("kind", "grid"), "", "1", spec["name"])
+                texts = ("aggbench", "emulated " + spec.twin.get("kind", "grid"), "", "1", spec.name)
                 packed = struct.pack("32s32s16s16s32s", *(text.encode("ascii", "replace") for text in texts))
-                body[2:67] = [*struct.unpack(">64H", packed), spec["unit_id"]]
+                body[2:67] = [*struct.unpack(">64H", packed), spec.unit_id]
             words += [model, LENGTHS[model], *body[2:]]
         self.words = dict(enumerate([*words, END, 0], base))
         for name in POINTS[self.control]:
@@ -138,7 +139,7 @@ class SunSpecRegisters(Registers):
             if not name.endswith("_SF"):
                 self.writable.update(range(signal.address, signal.address + signal.size))
         if 121 in models:
-            self._put_scaled(121, "WMax", spec["twin"]["rated_kw"] * 1000)
+            self._put_scaled(121, "WMax", spec.twin["rated_kw"] * 1000)
 
     def point(self, model: int, name: str) -> Signal:
         offset, kind = POINTS[model][name]
@@ -150,7 +151,7 @@ class SunSpecRegisters(Registers):
     def obey(self, written: range) -> None:
         now = {name: self.get(self.point(self.control, name)) for name in POINTS[self.control]}
         if self.control == 123:
-            limit_kw = -now["WMaxLimPct"] * 10 ** now["WMaxLimPct_SF"] / 100 * self.spec["twin"]["rated_kw"]
+            limit_kw = -now["WMaxLimPct"] * 10 ** now["WMaxLimPct_SF"] / 100 * self.spec.twin["rated_kw"]
             self.plant.command([limit_kw if now["WMaxLim_Ena"] == 1 else math.nan], now["WMaxLimPct_RvrtTms"])
         elif now["WSetEna"] == 1 and now["WSetMod"] == WATTS:
             factor = -(10 ** now["WSet_SF"]) / 1000

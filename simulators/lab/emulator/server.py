@@ -11,13 +11,20 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from pydantic import TypeAdapter
 
 from aggbench.formats.errors import RunError
-from aggbench.formats.signals import Signal, WireError, read_datagram, write_sample
-from aggbench.simulators.lab.devices.device import UDP
+from aggbench.formats.signals import WireError, read_datagram, write_sample
+from aggbench.simulators.lab.devices.spec import UDP, DeviceSpec
 from aggbench.simulators.lab.emulator.plants import EmulatedGrid, EmulatedUnit, Plant
+from aggbench.simulators.lab.hardware import Hardware
 from aggbench.simulators.lab.processes import LOOPBACK
+from aggbench.simulators.lab.remote.wireform import unpack
+
+if TYPE_CHECKING:
+    from aggbench.simulators.lab.emulator.registers import Registers
 
 SAMPLES_PER_DATAGRAM = {"villas": 2, "gtnet": 1}
 
@@ -25,9 +32,9 @@ SAMPLES_PER_DATAGRAM = {"villas": 2, "gtnet": 1}
 class Stream(asyncio.DatagramProtocol):
     """Sends samples to `peer`, or else to whoever last sent it a set-point."""
 
-    def __init__(self, specs: Sequence[Mapping[str, Any]], plants: Mapping[str, Plant], peer: Any) -> None:
+    def __init__(self, specs: Sequence[DeviceSpec], plants: Mapping[str, Plant], peer: Any) -> None:
         self.specs, self.plants, self.peer, self.fixed = specs, plants, peer, peer is not None
-        self.protocol = specs[0]["protocol"]
+        self.protocol = specs[0].protocol
         self.writes = 0
 
     def connection_made(self, transport: Any) -> None:
@@ -38,12 +45,12 @@ class Stream(asyncio.DatagramProtocol):
         with suppress(WireError):
             for sample in read_datagram(self.protocol, data):
                 self.peer = self.peer if self.fixed else addr
-                for spec in filter(lambda spec: spec["write"], self.specs):
-                    first = Signal.of(spec["setpoint"])
+                for spec in filter(lambda spec: spec.write, self.specs):
+                    first = spec.signals["setpoint"]
                     values = [
-                        replace(first, index=first.index + i).from_values(sample.values) for i in range(spec["values"])
+                        replace(first, index=first.index + i).from_values(sample.values) for i in range(spec.values)
                     ]
-                    self.plants[spec["name"]].command(values, spec["revert_s"] * spec["watchdog"])
+                    self.plants[spec.name].command(values, spec.revert_s * spec.watchdog)
 
     async def send(self, speed: float) -> None:
         together = SAMPLES_PER_DATAGRAM[self.protocol]
@@ -56,49 +63,47 @@ class Stream(asyncio.DatagramProtocol):
                     self.transport.sendto(b"".join(waiting), self.peer)
                 waiting = []
             sequence += 1
-            await asyncio.sleep(self.specs[0]["poll_s"] / speed / together)
+            await asyncio.sleep(self.specs[0].poll_s / speed / together)
 
     def _values(self, sequence: int) -> bytes:
         values = {}
         for spec in self.specs:
-            values[spec["power"]["index"]] = Signal.of(spec["power"]).to_bytes(self.plants[spec["name"]].power_kw())
-            if spec["counter"] is not None:
-                values[spec["counter"]] = (sequence % 2**32).to_bytes(4, "big")
+            values[spec.signals["power"].index] = spec.signals["power"].to_bytes(self.plants[spec.name].power_kw())
+            if spec.counter is not None:
+                values[spec.counter] = (sequence % 2**32).to_bytes(4, "big")
         return b"".join(values.get(index, bytes(4)) for index in range(max(values) + 1))
 
 
 class Emulator:
     """A device without a port gets a free one. Devices that share a port in the scenario share it here."""
 
-    def __init__(self, plan: Mapping[str, Any], host: str = LOOPBACK) -> None:
+    def __init__(self, plan: Hardware, host: str = LOOPBACK) -> None:
         self.plan, self.host = plan, host
-        self.specs = {spec["name"]: spec for spec in plan["devices"] if spec["protocol"] != "mosaik"}
-        units = {spec["row"]: EmulatedUnit(spec, plan) for spec in self.specs.values() if spec["unit"] != "grid"}
+        self.specs = {spec.name: spec for spec in plan.devices if spec.protocol != "mosaik"}
+        units = {spec.row: EmulatedUnit(spec, plan) for spec in self.specs.values() if spec.unit != "grid"}
         self.plants: dict[str, Plant] = {
-            name: units.get(spec["row"]) or EmulatedGrid(spec, plan, units) for name, spec in self.specs.items()
+            name: units.get(spec.row) or EmulatedGrid(spec, plan, units) for name, spec in self.specs.items()
         }
         self.ports: dict[str, int] = {}
-        self.faces: dict[str, Any] = {}  # each device's registers or stream
+        self.faces: dict[str, Registers | Stream] = {}  # each device's registers or stream
         self._servers: list[Any] = []
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
         """Serve every device. After `stop`, they return on the same ports."""
-        groups: dict[Any, list[Mapping[str, Any]]] = {}
+        groups: dict[object, list[DeviceSpec]] = {}
         for name, spec in self.specs.items():
-            place = (
-                spec["stream"] if spec["protocol"] in UDP else (spec["host"], spec["port"]) if spec["port"] else name
-            )
+            place = spec.stream if spec.protocol in UDP else (spec.host, spec.port) if spec.port else name
             groups.setdefault(place, []).append(spec)
         for specs in groups.values():
             first = specs[0]
-            port = self.ports.get(first["name"], first["port"] or 0)
+            port = self.ports.get(first.name, first.port or 0)
             try:
-                port = await (self._stream if first["protocol"] in UDP else self._registers)(specs, port)
+                port = await (self._stream if first.protocol in UDP else self._registers)(specs, port)
             except (OSError, RuntimeError, TypeError):
                 cure = "give it a port that is free and above 1023, or none"
-                raise RunError(f"device {first['name']}: cannot be served on {self.host}:{port}; {cure}") from None
-            self.ports |= {spec["name"]: port for spec in specs}
+                raise RunError(f"device {first.name}: cannot be served on {self.host}:{port}; {cure}") from None
+            self.ports |= {spec.name: port for spec in specs}
         self._tasks.append(asyncio.create_task(self._keep_time()))
 
     async def stop(self) -> None:
@@ -109,28 +114,29 @@ class Emulator:
         self._tasks, self._servers = [], []
         await asyncio.sleep(0)
 
-    async def _registers(self, specs: Sequence[Mapping[str, Any]], port: int) -> int:
+    async def _registers(self, specs: Sequence[DeviceSpec], port: int) -> int:
         from pymodbus.server import ModbusTcpServer
 
         from aggbench.simulators.lab.emulator.registers import MappedRegisters, SunSpecRegisters, served
 
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
         for spec in specs:
-            kind = SunSpecRegisters if spec["protocol"] == "sunspec" else MappedRegisters
-            self.faces.setdefault(spec["name"], kind(spec, self.plants[spec["name"]]))
-        server: Any = ModbusTcpServer(served([self.faces[spec["name"]] for spec in specs]), address=(self.host, port))
+            kind = SunSpecRegisters if spec.protocol == "sunspec" else MappedRegisters
+            self.faces.setdefault(spec.name, kind(spec, self.plants[spec.name]))
+        faces: list[Any] = [self.faces[spec.name] for spec in specs]
+        server: Any = ModbusTcpServer(served(faces), address=(self.host, port))
         await server.serve_forever(background=True)
         self._servers.append(server)
         return server.transport.sockets[0].getsockname()[1]
 
-    async def _stream(self, specs: Sequence[Mapping[str, Any]], port: int) -> int:
+    async def _stream(self, specs: Sequence[DeviceSpec], port: int) -> int:
         first = specs[0]
-        peer = (LOOPBACK if self.host == LOOPBACK else first["listen_host"], first["listen_port"])
-        stream = Stream(specs, self.plants, peer if first["listen_port"] else None)
+        peer = (LOOPBACK if self.host == LOOPBACK else first.listen_host, first.listen_port)
+        stream = Stream(specs, self.plants, peer if first.listen_port else None)
         transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(lambda: stream, (self.host, port))
         self._servers.append(transport)
-        self._tasks.append(asyncio.create_task(stream.send(self.plan["speed"])))
-        self.faces |= {spec["name"]: stream for spec in specs}
+        self._tasks.append(asyncio.create_task(stream.send(self.plan.speed)))
+        self.faces |= {spec.name: stream for spec in specs}
         return transport.get_extra_info("sockname")[1]
 
     async def _keep_time(self) -> None:
@@ -142,7 +148,7 @@ class Emulator:
 
 
 async def _serve_parent() -> None:
-    emulator = Emulator(json.loads(sys.stdin.readline()))
+    emulator = Emulator(TypeAdapter(Hardware).validate_python(unpack(json.loads(sys.stdin.readline()))))
     await emulator.start()
     print(json.dumps(emulator.ports), flush=True)
     await asyncio.to_thread(sys.stdin.read)

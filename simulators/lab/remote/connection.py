@@ -12,8 +12,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -54,12 +55,24 @@ def read_message(receive: Callable[[int], bytes]) -> Any:
     return json.loads(exactly(size))
 
 
-class Remote:
-    """`place` is its entry under `simulators`. Every failure is a RunError that names the simulator."""
+@dataclass(frozen=True)
+class Place:
+    """A simulator's entry under `simulators`."""
 
-    def __init__(self, name: str, place: Mapping[str, Any], stop: threading.Event) -> None:
+    timeout_s: float
+    time_resolution: float
+    params: dict[str, Any]
+    cmd: str = ""
+    folder: str = ""
+    connect: str = ""
+
+
+class Remote:
+    """Every failure is a RunError that names the simulator."""
+
+    def __init__(self, name: str, place: Place, stop: threading.Event) -> None:
         self.name, self.place, self._stop = name, place, stop
-        self.where: str = place["connect"] or place["cmd"]
+        self.where = place.connect or place.cmd
         self.meta: dict[str, Any] = {}
         self.round_trip_s = 0.0  # of the last call
         self.time_ms: int | None = None
@@ -69,10 +82,10 @@ class Remote:
 
     def open(self, **params: Any) -> None:
         """Start it or connect to it, and call its `init`."""
-        self._socket = self._held.enter_context(self._start() if self.place["cmd"] else self._connect())
+        self._socket = self._held.enter_context(self._start() if self.place.cmd else self._connect())
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         meta = self.call(
-            "init", self.name, **self.place["params"] | params | {"time_resolution": self.place["time_resolution"]}
+            "init", self.name, **self.place.params | params | {"time_resolution": self.place.time_resolution}
         )
         if not isinstance(meta, dict) or not isinstance(meta.get("models"), dict):
             raise self.error("answered `init` without its `models`")
@@ -103,7 +116,7 @@ class Remote:
             self._socket = None
             raise
         except TimeoutError:
-            problem = f"gave no answer to `{method}` in {self.place['timeout_s']:g} s"
+            problem = f"gave no answer to `{method}` in {self.place.timeout_s:g} s"
             cure = f"see its own log, or raise simulators.{self.name}.timeout_s"
         except OSError:
             problem, cure = f"closed its connection during `{method}`", "see its own log"
@@ -126,35 +139,33 @@ class Remote:
 
     def _connect(self) -> socket.socket:
         try:
-            return socket.create_connection(split_address(self.place["connect"]), min(self.place["timeout_s"], 10))
+            return socket.create_connection(split_address(self.place.connect), min(self.place.timeout_s, 10))
         except (OSError, UnicodeError) as error:
             raise self.error(f"cannot be reached ({error})", "start it first, and check the address") from None
 
     def _start(self) -> socket.socket:
-        folder = self.place["folder"] or os.curdir
+        folder = self.place.folder or os.curdir
         with socket.create_server((LOOPBACK, 0)) as server:
             words = {"addr": f"{LOOPBACK}:{server.getsockname()[1]}", "python": sys.executable}
-            command = [
-                re.sub(r"%\((addr|python)\)s", lambda m: words[m[1]], w) for w in split_command(self.place["cmd"])
-            ]
+            command = [re.sub(r"%\((addr|python)\)s", lambda m: words[m[1]], w) for w in split_command(self.place.cmd)]
             try:  # what it prints goes to standard error, which keeps our JSON clean
                 child = self._held.enter_context(child_process(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=2))
             except (OSError, ValueError) as error:
                 raise self.error(f"cannot be started ({error})", f"check simulators.{self.name}.cmd") from None
             server.settimeout(NAP_S)
             started_s = time.perf_counter()
-            while child.poll() is None and time.perf_counter() < started_s + self.place["timeout_s"]:
+            while child.poll() is None and time.perf_counter() < started_s + self.place.timeout_s:
                 if self._stop.is_set():
                     raise Stopped
                 with suppress(TimeoutError):
                     return server.accept()[0]
         if child.poll() is None:
-            raise self.error(f"did not connect in {self.place['timeout_s']:g} s", "it must connect to %(addr)s")
+            raise self.error(f"did not connect in {self.place.timeout_s:g} s", "it must connect to %(addr)s")
         raise self.error(f"ended with status {child.returncode} before it connected", f"it was started in {folder}")
 
     def _send(self, message: Any) -> None:
         assert self._socket
-        self._socket.settimeout(self.place["timeout_s"])
+        self._socket.settimeout(self.place.timeout_s)
         self._socket.sendall(encode(message))
 
     def _receive(self, started_s: float, size: int) -> bytes:
@@ -166,5 +177,5 @@ class Remote:
             waited_s = time.perf_counter() - started_s
             if self._stop.is_set() and waited_s > PATIENCE_WHEN_STOPPING_S:
                 raise Stopped
-            if waited_s > self.place["timeout_s"]:
+            if waited_s > self.place.timeout_s:
                 raise TimeoutError

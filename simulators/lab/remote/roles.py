@@ -7,89 +7,84 @@ import numpy as np
 
 from aggbench.controllers import Controller, Event, Message
 from aggbench.controllers.base import Actions
-from aggbench.simulators.base import Part, only
-from aggbench.simulators.grid.baseload import BaseLoad
+from aggbench.simulators.base import Inputs, Simulator, only
+from aggbench.simulators.buyers.dso import Dso, DsoSetup
+from aggbench.simulators.grid.setup import GridSetup
+from aggbench.simulators.grid.solvers import Draw
+from aggbench.simulators.ict.mail import arrivals, posted
 from aggbench.simulators.lab.clock import WallClock
-from aggbench.simulators.lab.remote.thirdparty import Stepper
+from aggbench.simulators.lab.remote.thirdparty import ThirdParty
+from aggbench.simulators.recording import Recorder, Row
 
 
-class Foreign(Part):
-    """Takes the place of one of our parts, and records what that would. It is stepped at each electrical step."""
+class Entity:
+    """One entity of someone else's simulator, which is stepped at each electrical step."""
 
-    needed: tuple[str, ...]
+    def __init__(self, other: ThirdParty, clock: WallClock, model: str, needed: list[str], settings: object) -> None:
+        self.other, self.clock = other, clock
+        self.eid = other.create(model, needed, settings)
+        self.known = other.attributes(model)
 
-    def __init__(self, stepper: Stepper, clock: WallClock) -> None:
-        super().__init__()
-        self.stepper, self.clock = stepper, clock
-
-    def setup(self, settings: Mapping[str, Any]) -> None:
-        self.eid = self.stepper.create(self.model, self.needed, settings)
-        self.known = self.stepper.attributes(self.model)
-
-    def exchange(self, time_ms: int, inputs: Mapping[str, Any], *outputs: str) -> Mapping[str, Any]:
+    def exchange(self, time_ms: int, inputs: Mapping[str, object], *outputs: str) -> Mapping[str, object]:
         """Only the attributes that it has declared are passed, either way."""
         self.clock.wait(time_ms)
         given = {name: value for name, value in inputs.items() if name in self.known and value is not None}
         wanted = [name for name in outputs if name in self.known]
-        return self.stepper.exchange(time_ms, {self.eid: given}, {self.eid: wanted})[self.eid]
+        return self.other.exchange(time_ms, {self.eid: given}, {self.eid: wanted})[self.eid]
 
 
-class ForeignGrid(Foreign):
-    model = "Grid"
-    inputs = ("power_kw", "reactive_kvar", "neutral_kw")
-    values = ("grid_kw", "neutral_flow_kw")
-    needed = ("power_kw", "grid_kw")
+class ThirdPartyGrid:
+    """A solver for our grid simulator."""
 
-    def setup(self, settings: Mapping[str, Any]) -> None:
-        super().setup(settings)
-        self.baseload = BaseLoad(self.seed, settings["baseload"]) if "base_kw" in self.known else None
+    def __init__(self, other: ThirdParty, clock: WallClock, settings: GridSetup, recorder: Recorder) -> None:
+        self.entity, self.recorder = Entity(other, clock, "Grid", ["power_kw", "grid_kw"], settings), recorder
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
-        if time_ms < self.timing.end_ms:
-            given = {name: only(inputs, name) for name in self.inputs}
-            base_kw = self.baseload.at(time_ms / 1000) if self.baseload else np.nan
-            names = (*self.values, "min_vm_pu")
-            answer = self.exchange(time_ms, given | {"base_kw": base_kw}, *names)
-            found = {name: self.stepper.number(answer, name) for name in names}
-            if "neutral_flow_kw" not in answer and given["neutral_kw"] is not None:
-                found["neutral_flow_kw"] = found["grid_kw"] + float(np.sum(given["neutral_kw"] - given["power_kw"]))
-            if np.isnan(found["grid_kw"]):
-                self.recorder.event(time_ms, "grid", "power_flow_failed")
-            self._flows = {name: found[name] for name in self.values}
-            self.recorder.sample("grid", time_ms, **found, base_kw=base_kw)
-        self.out.update(self._flows)
-        return self.timing.next_step(time_ms)
+    def solve(self, time_ms: int, draw: Draw) -> Row:
+        names = ("grid_kw", "neutral_flow_kw", "min_vm_pu")
+        answer = self.entity.exchange(time_ms, draw._asdict(), *names)
+        found = {name: self.entity.other.number(answer, name) for name in names}
+        if "neutral_flow_kw" not in answer and draw.neutral_kw is not None:
+            found["neutral_flow_kw"] = found["grid_kw"] + float(np.sum(draw.neutral_kw - draw.power_kw))
+        if np.isnan(found["grid_kw"]):
+            self.recorder.event(time_ms, "grid", "power_flow_failed")
+        return {**found, "base_kw": draw.base_kw if "base_kw" in self.entity.known else np.nan}
 
 
-class ForeignDso(Foreign):
-    model = "Dso"
-    inputs = ("inbox", "neutral_flow_kw", "delivered_kw")
-    posts = ("outbox",)
-    needed = ("outbox",)
-    requested_kw, up = 0.0, True
+class ThirdPartyDso(Simulator[DsoSetup]):
+    """Takes the place of our DSO, and records what that would."""
 
-    def advance(self, time_ms: int, inputs: Mapping[str, Mapping[str, Any]]) -> int:
+    model, Setup, inputs, posts = Dso.model, DsoSetup, Dso.inputs, Dso.posts
+
+    def __init__(self, other: ThirdParty, clock: WallClock) -> None:
+        super().__init__()
+        self.other, self.clock = other, clock
+        self.requested_kw, self.up = 0.0, True
+
+    def setup(self, settings: DsoSetup) -> None:
+        self.entity = Entity(self.other, self.clock, self.model, ["outbox"], settings)
+
+    def advance(self, time_ms: int, inputs: Inputs) -> int:
         inbox, messages = [], []
-        for _, sent_ms, _, _, message in sorted(only(inputs, "inbox")["messages"]):
-            if sent_ms < 0:
-                self.up = message.kind == "restart"
+        for arrival in arrivals(inputs):
+            if arrival.is_notice:
+                self.up = arrival.message.kind == "restart"
             else:
-                inbox.append(message)
+                inbox.append(arrival.message)
         if self.up and time_ms < self.timing.end_ms:
             given = {name: only(inputs, name) for name in self.inputs} | {"inbox": inbox}
-            messages = _messages(self.stepper, self.exchange(time_ms, given, "outbox")["outbox"], "dso")
+            messages = _messages(self.other, self.entity.exchange(time_ms, given, "outbox")["outbox"], "dso")
         for message in messages:
             if message.kind == "request":
-                self.requested_kw = self.stepper.number(message.body, "kw")
+                self.requested_kw = self.other.number(message.body, "kw")
         self.recorder.sample("service", time_ms, requested_kw=self.requested_kw)
-        self.out["outbox"] = {"messages": [(time_ms, message) for message in messages]}
+        self.out["outbox"] = posted(time_ms, messages)
         return self.timing.next_step(time_ms)
 
 
-def foreign_controller(stepper: Stepper, name: str, settings: Mapping[str, Any]) -> type[Controller]:
+def third_party_controller(other: ThirdParty, name: str, settings: Mapping[str, object]) -> type[Controller]:
     """Return a controller that passes each message and timer on as one step of the simulator."""
-    eid = stepper.create("Controller", ("inbox", "outbox"), {**settings, "name": name})
-    wanted = [attribute for attribute in ("outbox", "events") if attribute in stepper.attributes("Controller")]
+    eid = other.create("Controller", ("inbox", "outbox"), {**settings, "name": name})
+    wanted = [attribute for attribute in ("outbox", "events") if attribute in other.attributes("Controller")]
 
     class RemoteController(Controller):
         def on_start(self, now_ms: int) -> Actions:
@@ -102,25 +97,25 @@ def foreign_controller(stepper: Stepper, name: str, settings: Mapping[str, Any])
             return self._step(now_ms, [])
 
         def _step(self, now_ms: int, inbox: list[Message]) -> Actions:
-            stepper.step(max(now_ms, 0), {eid: {"inbox": inbox}})
-            self.wake_ms = stepper.next_ms
-            answer = stepper.get({eid: wanted})[eid]
+            other.step(max(now_ms, 0), {eid: {"inbox": inbox}})
+            self.wake_ms = other.next_ms
+            answer = other.get({eid: wanted})[eid]
             try:
                 events = [
                     Event(e["event"], e.get("subject", ""), e.get("detail", "")) for e in answer.get("events") or ()
                 ]
             except (KeyError, TypeError, AttributeError) as error:
-                raise stepper.bad("events", error) from None
-            return [*events, *_messages(stepper, answer["outbox"], name)]
+                raise other.bad("events", error) from None
+            return [*events, *_messages(other, answer["outbox"], name)]
 
     return RemoteController
 
 
-def _messages(stepper: Stepper, outbox: Any, sender: str) -> list[Message]:
+def _messages(other: ThirdParty, outbox: Any, sender: str) -> list[Message]:
     try:
         return [
             Message(str(m["receiver"]), str(m["kind"]), dict(m.get("body") or {}), m.get("units"), sender)
             for m in outbox or ()
         ]
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise stepper.bad("outbox", error) from None
+        raise other.bad("outbox", error) from None

@@ -2,7 +2,7 @@
 
 import importlib
 import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
@@ -13,13 +13,14 @@ import numpy as np
 from mosaik_api_v3.connection import FAILURE, SUCCESS, encode
 
 from aggbench.formats.errors import RunError
-from aggbench.simulators.base import Part
+from aggbench.simulators.base import Simulator
 from aggbench.simulators.lab.remote.connection import Remote, read_message
 from aggbench.simulators.lab.remote.wireform import pack, plain, unpack
+from aggbench.simulators.recording import Record, Row
 
 HOME = "aggbench.simulators."
 # What a name stands for, unless the bench says which class its study needs.
-TC17_PARTS = {
+TC17_SIMULATORS = {
     "ict": "ict.simulator:Ict",
     "ders": "ders:Ders",
     "grid": "grid:Grid",
@@ -30,13 +31,16 @@ TC17_PARTS = {
 METHODS = ("create", "setup_done", "step", "get_data")
 
 
-def request_for(kind: type[Part]) -> dict[str, str]:
+def request_for(kind: type[Simulator[Any]]) -> dict[str, str]:
     """Return the parameter of `init` that asks an aggbench server for a class, in the exact form."""
     return {"part": f"{kind.__module__.removeprefix(HOME)}:{kind.__name__}", "version": version("aggbench")}
 
 
 class Proxy(mosaik_api_v3.Simulator):
     """Passes each of mosaik's calls on to a remote that has answered `init`."""
+
+    latest: Callable[[], Row]
+    drain: Callable[[int], list[Record]]
 
     def __init__(self, remote: Remote) -> None:
         super().__init__(remote.meta)  # type: ignore[arg-type]
@@ -64,30 +68,30 @@ class Session:
 
     def __init__(self, name: str) -> None:
         self.name, self.exact = name, False
-        self.part: Part | None = None
+        self.simulator: Simulator[Any] | None = None
 
     def answer(self, method: str, args: list[Any], kwargs: dict[str, Any]) -> Any:
         if method == "init":
             return self._init(*args, **kwargs)
-        if self.part is None or method not in (*METHODS, *self.part.meta["extra_methods"]):
+        if self.simulator is None or method not in (*METHODS, *self.simulator.meta["extra_methods"]):
             raise RunError(f"`{method}` is not among its methods, or came before `init`")
         if self.exact:
-            return pack(getattr(self.part, method)(*unpack(args), **unpack(kwargs)))
+            return pack(getattr(self.simulator, method)(*unpack(args), **unpack(kwargs)))
         if method == "step":
             args[1] = _with_arrays(args[1])
-        return plain(getattr(self.part, method)(*args, **kwargs))
+        return plain(getattr(self.simulator, method)(*args, **kwargs))
 
     def _init(self, sid: str, aggbench: Mapping[str, str] | None = None, **params: Any) -> Any:
         if aggbench and sid != self.name:
             raise RunError(f"it serves {self.name}, not {sid}; check the address, or the name after `aggbench serve`")
         if aggbench and aggbench["version"] != version("aggbench"):
             raise RunError(f"it is aggbench {version('aggbench')}; install {aggbench['version']} on both sides")
-        module, _, name = (aggbench["part"] if aggbench else TC17_PARTS[self.name]).partition(":")
+        module, _, name = (aggbench["part"] if aggbench else TC17_SIMULATORS[self.name]).partition(":")
         kind = getattr(importlib.import_module(HOME + module), name)
-        if not (isinstance(kind, type) and issubclass(kind, Part)) or module == "collector":
+        if not (isinstance(kind, type) and issubclass(kind, Simulator)) or module == "collector":
             raise RunError(f"{name} is not a simulator that can be served")
-        self.part, self.exact = kind(), bool(aggbench)
-        return {**self.part.init(sid, **params), "aggbench": version("aggbench")}
+        self.simulator, self.exact = kind(), bool(aggbench)
+        return {**self.simulator.init(sid, **params), "aggbench": version("aggbench")}
 
 
 def _with_arrays(value: Any) -> Any:

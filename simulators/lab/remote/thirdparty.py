@@ -12,12 +12,12 @@ SOURCE = "aggbench.bench"  # where its inputs come from
 Values = Mapping[str, Mapping[str, Any]]  # by entity and attribute
 
 
-class Stepper:
+class ThirdParty:
     """Inputs hold from one exchange to the next, through any steps that the simulator asks for in between."""
 
     def __init__(self, remote: Remote) -> None:
         self.remote = remote
-        self.tick_ms = round(remote.place["time_resolution"] * 1000)
+        self.tick_ms = round(remote.place.time_resolution * 1000)
         self.next_ms: int | None = 0  # the step that it last asked for
         self._time_based = remote.meta.get("type", "time-based") == "time-based"
         self._old = str(remote.meta.get("api_version", "2")) < "3"  # it knows no max_advance
@@ -31,7 +31,9 @@ class Stepper:
         lists = (models[model].get(key) for key in ("attrs", "trigger", "non-trigger", "persistent", "non-persistent"))
         return [str(name) for names in lists if isinstance(names, list) for name in names]
 
-    def create(self, model: str, needed: Sequence[str], settings: Any, params: Mapping[str, Any] | None = None) -> str:
+    def create(
+        self, model: str, needed: Sequence[str], settings: Any, params: Mapping[str, object] | None = None
+    ) -> str:
         """Make one entity, and return its id. It is given `settings` if its model takes them."""
         if lacking := [name for name in needed if name not in self.attributes(model)]:
             has = ", ".join(dict.fromkeys(self.attributes(model))) or "none"
@@ -78,7 +80,7 @@ class Stepper:
         except AttributeError:
             raise self.remote.error("answered `get_data` wrongly", "return {eid: {attribute: value}}") from None
 
-    def number(self, values: Mapping[str, Any], attribute: str) -> float:
+    def number(self, values: Mapping[str, object], attribute: str) -> float:
         """Return an output as a number, or NaN if there is none."""
         try:
             return number(values[attribute]) if attribute in values else math.nan

@@ -5,15 +5,19 @@ The exact form keeps every type, and so every bit of a result. The plain form is
 
 import base64
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from aggbench.controllers import Message
+from aggbench.simulators.ict.mail import Arrival
+from aggbench.simulators.recording import Logged
 
 TAG = "$"
-COLLECTIONS: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
+RECORDS: dict[str, Callable[..., object]] = {"message": Message, "arrival": Arrival, "logged": Logged}
+COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
 
 def pack(value: Any) -> Any:
@@ -28,12 +32,16 @@ def pack(value: Any) -> Any:
         return {TAG: ["dict", *([pack(key), pack(item)] for key, item in value.items())]}
     if isinstance(value, Message):
         return {TAG: ["message", *map(pack, (value.receiver, value.kind, value.body, value.units, value.sender))]}
+    if isinstance(value, Arrival | Logged):
+        return {TAG: [type(value).__name__.lower(), *map(pack, value)]}
+    if _is_setup(value):
+        return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {TAG: ["array", value.dtype.str, list(value.shape), base64.b64encode(value.tobytes()).decode()]}
     if isinstance(value, np.ndarray | np.generic):
         return pack(value.tolist())
     for name, kind in COLLECTIONS.items():
-        if isinstance(value, kind):
+        if isinstance(value, tuple | set | frozenset) and isinstance(value, kind):
             return {TAG: [name, *map(pack, value)]}
     raise TypeError(f"a {type(value).__name__} cannot be sent to another process; use numbers, text, lists and dicts")
 
@@ -49,7 +57,9 @@ def unpack(value: Any) -> Any:
     if name == "array":
         return np.frombuffer(base64.b64decode(parts[2]), parts[0]).reshape(parts[1]).copy()
     parts = unpack(parts)
-    return Message(*parts) if name == "message" else dict(parts) if name == "dict" else COLLECTIONS[name](parts)
+    if name in RECORDS:
+        return RECORDS[name](*parts)
+    return dict(parts) if name == "dict" else COLLECTIONS[name](parts)
 
 
 def plain(value: Any) -> Any:
@@ -58,6 +68,8 @@ def plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Message):
         value = {key: getattr(value, key) for key in ("sender", "receiver", "kind", "body", "units")}
+    elif _is_setup(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
@@ -70,3 +82,8 @@ def number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | None):
         raise TypeError(f"{value!r:.40} is not a number")
     return float(value) if value is not None and math.isfinite(value) else math.nan
+
+
+def _is_setup(value: Any) -> bool:
+    """Our simulators' settings travel as plain tables, from which the other end makes them again."""
+    return is_dataclass(value) and type(value).__module__.startswith("aggbench.")

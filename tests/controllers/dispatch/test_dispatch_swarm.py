@@ -9,9 +9,11 @@ from aggbench.controllers import Message
 from aggbench.controllers.aggregator.supervising import Aggregator
 from aggbench.controllers.dispatch.unit import MeritOrderDispatch
 from aggbench.scenarios.tc17.settings import DispatchSettings
-from aggbench.simulators.base import Recorder, Timing
-from aggbench.simulators.hosts.controllers import Host
+from aggbench.simulators.base import Timing
+from aggbench.simulators.hosts.controllers import Host, Member
+from aggbench.simulators.ict.network import IctSetup, LinkSetup
 from aggbench.simulators.ict.rounds import Rounds
+from aggbench.simulators.recording import Recorder
 
 NAMES = ["a", "b", "c"]
 HEALED_S, END_S = 100, 160
@@ -64,9 +66,9 @@ def play(seed):
     offers = [{"aggregator": name, "volume_kw": 40, "price": rank} for rank, name in enumerate(NAMES * 2)]
     dispatch = DispatchSettings(recovery=True, detector=draw.choice(["timeout", "phi"])).resolved() | {"offers": offers}
     common = {"heartbeat_s": 1, "telemetry_s": 1, "lease_s": LEASE_MS / 1000, "rated_kw": [UNIT_KW], "units": ["unit"]}
-    aggregators = {name: {"controller": Aggregator, "settings": common | {"fleet": f"{name}/units"}} for name in NAMES}
+    aggregators = {name: Member(Aggregator, common | {"fleet": f"{name}/units"}) for name in NAMES}
     hosts = {
-        "dispatch": Host(seed, {"dispatch": {"controller": MeritOrderDispatch, "settings": dispatch}}, 1, recorder),
+        "dispatch": Host(seed, {"dispatch": Member(MeritOrderDispatch, dispatch)}, 1, recorder),
         "aggregators": Host(seed, aggregators, 1, recorder),
     }
     ports = {
@@ -74,7 +76,7 @@ def play(seed):
         "aggregators": {"names": NAMES},
         "plant": {"names": ["dso"], "fleets": {f"{name}/units": [f"{name}-1"] for name in NAMES}, "clocked": True},
     }
-    network = {"latency_ms": 20, "jitter_ms": draw.choice([5, 150]), "loss": 0, "faults": list(random_faults(draw))}
+    network = IctSetup(LinkSetup(20, draw.choice([5, 150]), 0), faults=list(random_faults(draw)))
     rounds = Rounds(seed, Timing(END_S * 1000, 1000, 1000), ports, network, recorder)
     plant, now_ms, outboxes = Plant(draw), 0, {}
     while now_ms < END_S * 1000:

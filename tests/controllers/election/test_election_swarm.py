@@ -9,10 +9,12 @@ import pytest
 from aggbench.controllers import Controller, Message
 from aggbench.controllers.base import next_multiple
 from aggbench.controllers.election.node import UP, Node
-from aggbench.scenarios.parts.hierarchy import plan_hierarchy
-from aggbench.simulators.base import Recorder, Timing
+from aggbench.scenarios.parts.elections.hierarchy import plan_hierarchy
+from aggbench.simulators.base import Timing
 from aggbench.simulators.hosts.controllers import Host
+from aggbench.simulators.ict.network import IctSetup, LinkSetup
 from aggbench.simulators.ict.rounds import Rounds
+from aggbench.simulators.recording import Recorder
 
 STORM_MS, CALM_MS, WATCH_MS = 7000, 6500, 1500
 FOREVER_MS = 10**9
@@ -64,8 +66,8 @@ class Swarm:
         members = plan_hierarchy("buyer", groups, timers, parts, {"log": self.obeyed}, (), levels, self.ids, moves)
         if draw.random() < 0.5:  # nodes that do not check in step
             for name in names:
-                members[name]["settings"]["timers"] = {"phase_ms": draw.randrange(400)}
-        self.play(seed, members, {"latency_ms": 20, "jitter_ms": draw.choice([0, 5, 70]), "loss": 0.0})
+                members[name].settings["timers"] = {"phase_ms": draw.randrange(400)}
+        self.play(seed, members, LinkSetup(20, draw.choice([0, 5, 70]), 0.0))
 
     def draw_faults(self, names):
         draw = self.random
@@ -90,7 +92,7 @@ class Swarm:
         recorder = Recorder()
         host = Host(seed, members, 0, recorder)
         timing = Timing(self.end_ms, self.end_ms, self.end_ms)
-        rounds = Rounds(seed, timing, {"all": {"names": list(members)}}, link | {"faults": self.faults}, recorder)
+        rounds = Rounds(seed, timing, {"all": {"names": list(members)}}, IctSetup(link, faults=self.faults), recorder)
         now_ms, outboxes = 0, {}
         while now_ms < self.end_ms:
             inboxes, now_ms = rounds.play(now_ms, outboxes)

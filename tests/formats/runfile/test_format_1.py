@@ -31,10 +31,10 @@ def test_a_scenario_file_still_runs_the_same_test(simulate):
 def test_newer_formats_are_refused_by_name(cli, tmp_path):
     shutil.copy(STORED / "run.h5", tmp_path)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 2
-    (tmp_path / "new.toml").write_text('format = 2\nbase = "tc17-ts2"\n')
+        file.attrs["format_version"] = 9
+    (tmp_path / "new.toml").write_text('format = 9\nbase = "tc17-ts2"\n')
     for outcome in (cli("report", "run.h5"), cli("run", "new.toml")):
-        assert outcome.status == 2 and "format 2" in outcome.err and "upgrade" in outcome.err
+        assert outcome.status == 2 and "format 9" in outcome.err and "upgrade" in outcome.err
 
 
 @pytest.mark.parametrize("mode", ["r", "r+"])

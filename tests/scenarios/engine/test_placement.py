@@ -57,7 +57,7 @@ def edited(folder, example, old, new):
 def run_all_remote(scenario, overrides, out):
     checked = check_scenario(read_scenario(scenario).changed(overrides))
     places = {}
-    for name in Roles(checked.draft.module, checked.plan).kinds:
+    for name in Roles(checked).kinds:
         server = socket.create_server(("127.0.0.1", 0))
         places[f"simulators.{name}.connect"] = f"127.0.0.1:{server.getsockname()[1]}"
 

@@ -1,6 +1,7 @@
 """The settings of devices."""
 
 import json
+from dataclasses import asdict
 
 import pytest
 from hypothesis import given, settings
@@ -9,10 +10,9 @@ from hypothesis import strategies as st
 from aggbench import InputError
 from aggbench.formats.errors import Problems
 from aggbench.formats.settings import validate
-from aggbench.formats.signals import Signal
 from aggbench.formats.tomlfile import merge
 from aggbench.scenarios.engine.loading import check_scenario, read_scenario
-from aggbench.scenarios.parts.devices import check_devices
+from aggbench.scenarios.parts.lab.devices import check_devices
 from aggbench.scenarios.tc17.settings import Tc17Settings
 
 GRID = {"protocol": "gtnet", "emulate": True, "write": True, "min_kw": 0, "max_kw": 9, "safe_kw": 0}
@@ -75,7 +75,7 @@ def test_an_ambiguous_file_is_settled_by_read(tmp_path):
     draft = read_scenario("tc17-ts2").changed({"baseload.file": tmp_path / "load.csv"})
     for order, days in (("dmy", 28), ("mdy", 1)):
         plan = check_scenario(draft.changed({"baseload.read.date_order": order})).plan
-        assert plan.grid["baseload"]["times_s"] == [0, days * 86400]
+        assert plan.grid.baseload.times_s == [0, days * 86400]
 
 
 ODD = st.sampled_from([0, 1, -1, 3, 6, 16, 65535, 65536, 1e-12, 0.1, 1e9, -1e9, float("inf"), True, "", "x", [], {}])
@@ -101,7 +101,7 @@ def test_any_register_map_is_refused_in_words_or_can_carry_its_safe_set_point(na
     except InputError as refusal:
         assert all(problem.startswith(f"devices.{name}") for problem in refusal.problems)
         return
-    for spec in (spec for spec in specs if spec["setpoint"]):
-        signal = Signal.of(spec["setpoint"])
-        sent_kw = signal.from_bytes(signal.to_bytes(spec["safe_kw"], spec["min_kw"], spec["max_kw"]))
-        assert spec["min_kw"] - 1e-9 <= sent_kw <= spec["max_kw"] + 1e-9 and json.dumps(spec, allow_nan=False)
+    for spec in (spec for spec in specs if "setpoint" in spec.signals and spec.protocol != "mosaik"):
+        signal = spec.signals["setpoint"]
+        sent_kw = signal.from_bytes(signal.to_bytes(spec.safe_kw, spec.min_kw, spec.max_kw))
+        assert spec.min_kw - 1e-9 <= sent_kw <= spec.max_kw + 1e-9 and json.dumps(asdict(spec), allow_nan=False)

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aggbench.simulators.ders.kinds import Conditions
 from aggbench.simulators.ders.units import Units
+from aggbench.simulators.ders.weather import Conditions
 
 ALL = slice(None)
 

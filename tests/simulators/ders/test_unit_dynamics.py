@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aggbench.simulators.ders.kinds import Conditions
 from aggbench.simulators.ders.units import Units
-from aggbench.simulators.grid.baseload import BaseLoad
+from aggbench.simulators.ders.weather import Conditions
+from aggbench.simulators.grid.baseload import BaseLoad, LoadSetup
 
 ALL = slice(None)
 
@@ -78,12 +78,12 @@ def test_no_set_point_takes_a_unit_past_its_owners_limits(setpoints_kw, step_ms)
 
 @pytest.mark.parametrize("variability", [0.1, 1.0])
 def test_the_base_load_has_the_variability_asked_for(variability):
-    load = BaseLoad(3, {"times_s": [0], "kw": [100], "variability": variability, "correlation_s": 1})
+    load = BaseLoad(3, LoadSetup([0], [100], variability, correlation_s=1))
     kw = np.array([load.at(second) for second in range(40_000)])
     assert kw[0] == pytest.approx(100) and kw.min() > 0
     assert kw.mean() == pytest.approx(100, rel=0.03) and kw.std() / kw.mean() == pytest.approx(variability, rel=0.08)
 
 
 def test_the_base_load_does_not_depend_on_the_step():
-    fine, coarse = (BaseLoad(3, {"times_s": [0, 60], "kw": [100, 130], "variability": 0.1}) for _ in range(2))
+    fine, coarse = (BaseLoad(3, LoadSetup([0, 60], [100, 130], variability=0.1)) for _ in range(2))
     assert [fine.at(tenth / 10) for tenth in range(600)][::50] == [coarse.at(second) for second in range(0, 60, 5)]

@@ -92,7 +92,7 @@ class Workshop:
     def emulator(self, overrides):
         """Serve tc17-hil's devices in a thread. Its `settings` point a run at them, and `do` runs a coroutine there."""
         ports = {f"devices.{name}.listen_port": self.free_udp_port() for name in ("heater", "charger")}
-        emulator = Emulator(self.scenario(overrides | ports, "tc17-hil").plan.facts["hardware"])
+        emulator = Emulator(self.scenario(overrides | ports, "tc17-hil").plan.hardware)
         loop = asyncio.new_event_loop()
         thread = threading.Thread(target=loop.run_forever, daemon=True)
         thread.start()

@@ -230,7 +230,7 @@ def test_pysunspec2_reads_and_commands_our_emulator_whose_timer_then_runs_out(sh
     solar = {"protocol": "sunspec", "emulate": True, "aggregator": "aggregator-2", "unit": 6}
     emulator = shop.emulator({"devices.solar": solar})
     battery, pv = sunspec_client(emulator.ports["battery"]), sunspec_client(emulator.ports["solar"])
-    rated_w = 1000 * emulator.specs["solar"]["twin"]["rated_kw"]
+    rated_w = 1000 * emulator.specs["solar"].twin["rated_kw"]
     assert battery.models[1][0].Mn.value == "aggbench" and battery.models[701][0].Hz.value is None
     assert pv.models[103][0].W.cvalue == pytest.approx(rated_w / 2, abs=1)
 
@@ -265,7 +265,7 @@ def test_mbpoll_reads_and_commands_our_emulator(shop):
     def watts():
         return int(mbpoll("-t 3:int -B -r 0").split("[0]:")[1].split()[0])
 
-    assert watts() == round(1000 * emulator.specs["load-bank"]["twin"]["rated_kw"])
+    assert watts() == round(1000 * emulator.specs["load-bank"].twin["rated_kw"])
     mbpoll("-t 4:float -r 100", "1.25")
     shop.until(lambda: watts() == 1250)
     assert "Illegal data address" in mbpoll("-t 4 -r 50") and "Illegal data address" in mbpoll("-t 4 -r 0", "1")

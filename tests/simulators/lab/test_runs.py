@@ -184,7 +184,7 @@ def test_check_shows_every_device_and_writes_nothing(cli, shop):
     done = cli("check", "tc17-hil", *shop.options(emulator.settings), "--json")
     rows = {row["name"]: row for row in done.json}
     assert done.status == 0 and [face.writes for face in emulator.faces.values()] == [0] * 4
-    assert rows["charger"]["power_kw"] == pytest.approx(emulator.specs["charger"]["twin"]["rated_kw"])
+    assert rows["charger"]["power_kw"] == pytest.approx(emulator.specs["charger"].twin["rated_kw"])
     assert (
         rows["battery"]["round_trip_ms"] > 0 and rows["battery"]["revert_timer"] and "704" in rows["battery"]["about"]
     )

@@ -1,28 +1,61 @@
 """The election study's metrics, from the run file alone. docs/election.md defines each."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, TypedDict
 
 import numpy as np
 
+from aggbench.formats.runfile.facts import FaultFacts
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, stretches
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.leaders import Leaders, struck
 from aggbench.verification.measures.summaries import count_events, number
-from aggbench.verification.studies.election.page import LABELS, page
-
-__all__ = ["LABELS", "metrics", "page"]
 
 
-def metrics(run: RunFile) -> dict[str, Any]:
+class Takeover(TypedDict, total=False):
+    fault_s: Annotated[Number, "Fault at (s)"]
+    takeover_s: Annotated[Number, "Takeover, until all agree again (s)"]
+    messages: Annotated[int | None, "Messages for the takeover"]
+    restoration_s: Annotated[Number, "Delivery back in the band after (s)"]
+    lost_share_kw: Annotated[Number, "Share of the units struck (kW)"]
+    band_excess_kw: Annotated[Number, "Furthest outside the band meanwhile (kW)"]
+    rms_before_kw: Annotated[Number, "RMS deviation before the fault (kW)"]
+    rms_fault_kw: Annotated[Number, "RMS deviation from the fault on (kW)"]
+    rms_recovery_kw: Annotated[Number, "RMS deviation in recovery (kW)"]
+    rms_restored_kw: Annotated[Number, "RMS deviation once restored (kW)"]
+    out_of_band_s: Annotated[Number, "Out of the band after the fault (s)"]
+    unserved_kwh: Annotated[Number, "Under-delivered after the fault (kWh)"]
+    excess_kwh: Annotated[Number, "Over-delivered after the fault (kWh)"]
+
+
+class FaultMetrics(Takeover):
+    name: str
+    kind: str
+    target: str
+
+
+class Metrics(Takeover, total=False):
+    settle_s: Annotated[Number, "First agreement on leaders (s)"]
+    start_messages: Annotated[int | None, "Messages to reach it"]
+    regroup_s: Annotated[Number, "Steady after the first order to change (s)"]
+    replace_s: Annotated[Number, "Slowest replacement of an LC that left (s)"]
+    false_elections: Annotated[int, "False elections"]
+    live_nodes: Annotated[int, "Live nodes at the end"]
+    supervisors: Annotated[list[str], "SC at the end"]
+    local_controllers: Annotated[list[str], "LCs at the end"]
+    min_vm_pu: Annotated[Number, "Lowest voltage (pu)"]
+    failed_power_flows: Annotated[int, "Failed power flows"]
+    faults: list[FaultMetrics]
+
+
+def measure(run: RunFile) -> Metrics:
     """With several faults the times and deviations are the first one's, and `faults` lists each one's."""
     leaders, delivery = Leaders(run, run.facts["units"]["aggregator"][0]), Delivery.of(run)
     settled_s = run.settings["dso"]["start_s"] + run.settings["service"]["response_s"] + delivery.step_s
     faults = [fault for fault in run.facts["faults"] if struck(run, fault["name"])]
     each = [_fault_metrics(run, leaders, delivery, fault, settled_s) for fault in faults]
-    undisturbed = {"rms_before_kw": delivery.rms_kw(settled_s), **delivery.totals(settled_s)}
+    undisturbed: Takeover = {"rms_before_kw": delivery.rms_kw(settled_s), **delivery.totals(settled_s)}
     return {
-        **dict.fromkeys(LABELS),
         "settle_s": leaders.settling_s(0),
         "start_messages": leaders.messages(0),
         **(each[0] if each else undisturbed),
@@ -30,8 +63,8 @@ def metrics(run: RunFile) -> dict[str, Any]:
         "replace_s": max(leaders.vacancies_s, default=None),
         "false_elections": leaders.false_elections,
         "live_nodes": len(leaders.live),
-        "supervisors": sorted(leaders.in_office("sc"), key=run.facts["ids"].get),
-        "local_controllers": sorted(leaders.in_office("lc"), key=run.facts["ids"].get),
+        "supervisors": sorted(leaders.in_office("sc"), key=run.facts["ids"].__getitem__),
+        "local_controllers": sorted(leaders.in_office("lc"), key=run.facts["ids"].__getitem__),
         "min_vm_pu": number(np.min, run.series("grid/min_vm_pu")),
         "failed_power_flows": count_events(run, "power_flow_failed"),
         "faults": [
@@ -41,9 +74,7 @@ def metrics(run: RunFile) -> dict[str, Any]:
     }
 
 
-def _fault_metrics(
-    run: RunFile, leaders: Leaders, delivery: Delivery, fault: Mapping[str, Any], settled_s: float
-) -> dict[str, Any]:
+def _fault_metrics(run: RunFile, leaders: Leaders, delivery: Delivery, fault: FaultFacts, settled_s: float) -> Takeover:
     fault_s = fault["at_ms"] / 1000
     takeover_s = leaders.settling_s(fault_s)
     restored_s = _restored_s(run, delivery, fault_s, takeover_s or 0.0)

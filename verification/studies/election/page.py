@@ -1,38 +1,14 @@
 """The election study's report."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.summaries import fault_marks
 from aggbench.verification.report.leaderfigures import MAX_NODES, roles_figure, shown_nodes, states_figure, terms_table
 from aggbench.verification.report.page import Finding, Page, Section, Table
+from aggbench.verification.report.runfigures import faults_table
+from aggbench.verification.studies.election.metrics import Metrics
 
-LABELS = {
-    "settle_s": "First agreement on leaders (s)",
-    "start_messages": "Messages to reach it",
-    "regroup_s": "Steady after the first order to change (s)",
-    "replace_s": "Slowest replacement of an LC that left (s)",
-    "fault_s": "Fault at (s)",
-    "takeover_s": "Takeover, until all agree again (s)",
-    "messages": "Messages for the takeover",
-    "false_elections": "False elections",
-    "restoration_s": "Delivery back in the band after (s)",
-    "lost_share_kw": "Share of the units struck (kW)",
-    "band_excess_kw": "Furthest outside the band meanwhile (kW)",
-    "rms_before_kw": "RMS deviation before the fault (kW)",
-    "rms_fault_kw": "RMS deviation from the fault on (kW)",
-    "rms_recovery_kw": "RMS deviation in recovery (kW)",
-    "rms_restored_kw": "RMS deviation once restored (kW)",
-    "out_of_band_s": "Out of the band after the fault (s)",
-    "unserved_kwh": "Under-delivered after the fault (kWh)",
-    "excess_kwh": "Over-delivered after the fault (kWh)",
-    "live_nodes": "Live nodes at the end",
-    "supervisors": "SC at the end",
-    "local_controllers": "LCs at the end",
-    "min_vm_pu": "Lowest voltage (pu)",
-    "failed_power_flows": "Failed power flows",
-}
 TRACKS = (
     "Each node has a track for the election in its group, and one for the election at the top, among the LCs. A "
     "diamond starts a term as LC or SC, and gives its number. INIT, NO_COORDINATOR and NO_RESPONSE take no time, so "
@@ -43,14 +19,13 @@ PUBLISHED = (
     "controllers. Our timers, and which nodes are slow, are our own choice. Our nodes compute in no time, so they are "
     "steady as soon as the slowest has moved and one election has run."
 )
-Results = Mapping[str, Any]
 
 
-def page(runs: Mapping[str, RunFile], results: Mapping[str, Results]) -> Page:
+def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
     sections, roles = [], []
     for name, run in runs.items():
         found, marks = results[name], fault_marks(run)
-        nodes = shown_nodes(run, sorted(run.facts["ids"], key=run.facts["ids"].get))
+        nodes = shown_nodes(run, sorted(run.facts["ids"], key=run.facts["ids"].__getitem__))
         told_s = min((change[0] / 1000 for own in run.facts["changes"].values() for change in own), default=None)
         marks = {"told": told_s, **marks}
         views = [("States, terms and delivery", 0.0, run.simulated_s)]
@@ -66,7 +41,9 @@ def page(runs: Mapping[str, RunFile], results: Mapping[str, Results]) -> Page:
         roles.append(roles_figure(name, run, nodes, marks))
     if published := {name: results[name] for name, run in runs.items() if run.settings["election"]["published"]}:
         sections.insert(1, Section("Beside the published times", PUBLISHED, tables=[_published(published)]))
-    if several := [_faults(name, found["faults"]) for name, found in results.items() if len(found["faults"]) > 1]:
+    if several := [
+        faults_table(name, found["faults"], Metrics) for name, found in results.items() if len(found["faults"]) > 1
+    ]:
         sections.insert(1, Section("Each fault", tables=several))
     sections += [
         Section("Roles", "Each node's highest role. A leader's unit still delivers its share.", roles),
@@ -84,7 +61,7 @@ def missed_faults(name: str, run: RunFile) -> list[Finding]:
     ]
 
 
-def _findings(name: str, run: RunFile, found: Results) -> Iterator[Finding]:
+def _findings(name: str, run: RunFile, found: Metrics) -> Iterator[Finding]:
     if not found["live_nodes"] and run.simulated_s:
         yield Finding(name, "No node is left at the end, so there is no leader and no service.", False)
     elif found["settle_s"] is None:
@@ -106,7 +83,7 @@ def _findings(name: str, run: RunFile, found: Results) -> Iterator[Finding]:
     yield from missed_faults(name, run)
 
 
-def _takeover(name: str, found: Results) -> Finding:
+def _takeover(name: str, found: Metrics) -> Finding:
     fault = found["faults"][0]
     targets = fault["target"] if len(fault["target"]) < 60 else "many nodes"
     lead = "the nodes never agreed on their leaders again"
@@ -130,18 +107,13 @@ def _takeover(name: str, found: Results) -> Finding:
     return Finding(name, f"After the fault ({fault['kind']}: {targets}), {lead}. {service}", good)
 
 
-def _published(results: Mapping[str, Results]) -> Table:
+def _published(results: Mapping[str, Metrics]) -> Table:
     rows = {
         "replace_s": ("A coordinator that left its group is replaced (s)", "under 2"),
         "regroup_s": ("All is steady after the order to regroup (s)", "about 13"),
         "takeover_s": ("A crashed coordinator is replaced on both levels (s)", None),
     }
     return Table(
-        ["", "Published", *results], [[*row, *(found[key] for found in results.values())] for key, row in rows.items()]
+        ["", "Published", *results],
+        [[*row, *(found.get(key) for found in results.values())] for key, row in rows.items()],
     )
-
-
-def _faults(name: str, faults: list[Results]) -> Table:
-    labels = {"kind": "Kind", "target": "Struck"} | LABELS
-    rows = [[label, *(fault[key] for fault in faults)] for key, label in labels.items() if key in faults[0]]
-    return Table([name, *(fault["name"] for fault in faults)], rows)

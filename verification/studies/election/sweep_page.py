@@ -2,9 +2,10 @@
 
 import pandas as pd
 
+from aggbench.verification.measures.labels import labels_of
 from aggbench.verification.report.figures import BLUE, ORANGE, figure, line
 from aggbench.verification.report.page import Figure, Finding, Page, Section, Table
-from aggbench.verification.studies.election.page import LABELS
+from aggbench.verification.studies.election.metrics import Metrics
 
 PUBLISHED_NODES = 21
 COUNTING = "Checks, their answers and the leaders' periodic announcements are not counted."
@@ -27,7 +28,7 @@ def sweep_page(table: pd.DataFrame) -> Page:
         sections.append(Section("Messages, for all sizes", COUNTING, figures))
     scale = "log" if len(small) < len(table) else "linear"
     figures = [_plot(title, table, key, "Settling time (s)", scale) for key, title in TIME_KEYS.items()]
-    header = [LABELS.get(column, column.capitalize()) for column in table.columns]
+    header = [labels_of(Metrics).get(column, column.capitalize()) for column in table.columns]
     sections += [
         Section("Settling time", TIMES, figures),
         Section("Every run", tables=[Table(header, table.astype(object).where(table.notna(), None).values.tolist())]),

@@ -1,72 +1,56 @@
-"""PowerMax's metrics and report, from the run file alone."""
+"""PowerMax's metrics, from the run file alone."""
 
-from collections.abc import Mapping
-from itertools import cycle
-from typing import Any
+from typing import Annotated, TypedDict
 
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.contracts.periods import DAY_S
 from aggbench.verification.indices import index_2014
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.owners import owners_indices, owners_qos
 from aggbench.verification.measures.summaries import (
-    HOURS,
     count_events,
-    fault_marks,
     indices,
-    kind_series,
     number,
     of_kind,
     rms,
     unmet_kwh,
 )
-from aggbench.verification.report.figures import BLUE, COLOURS, GREEN, GREY, INK, ORANGE, YELLOW, band, figure, line
-from aggbench.verification.report.page import Finding, Page, Section, Table, show
 from aggbench.verification.services import powermax_due, powermax_qos
 
-LABELS = {
-    "peak_kw": "Peak load (kW)",
-    "peak_in_window_kw": "Peak load while the cap counts (kW)",
-    "eta_2014": "2014 index, the DSO's and the owners' services together",
-    "eta": "For the DSO: performance index, eta",
-    "epsilon": "For the DSO: non-delivery index, epsilon",
-    "ndc": "For the DSO: steps past the tolerance",
-    "passed": "Within the PowerMax contract",
-    "eta_owners": "For the owners: eta",
-    "epsilon_owners": "For the owners: epsilon",
-    "rms_comfort_c": "RMS distance from 22 C",
-    "ev_unmet_kwh": "Charge that EVs lacked on leaving (kWh)",
-    "slack_steps": "Steps planned past a limit and its tolerance",
-    "unsettled_steps": "Steps in which the plans did not settle",
-    "solver_failures": "Solver failures",
-}
-PUBLISHED = {
-    ("central", 0.1): 0.0054,
-    ("central", 0.2): 0.0153,
-    ("distributed", 0.1): 0.0075,
-    ("distributed", 0.2): 0.016,
-}
-WHY_DIFFERENT = (
-    "The published figures are from Bondy's thesis, over three days, with no non-delivery to the DSO. Its buildings, "
-    "weights, weather and household load were not published, so ours differ. The index also depends on what is "
-    "summed: here it is the cap and each building's and EV's band, as a service each. Compare patterns, not figures."
-)
+
+class Metrics(TypedDict, total=False):
+    peak_kw: Annotated[Number, "Peak load (kW)"]
+    peak_in_window_kw: Annotated[Number, "Peak load while the cap counts (kW)"]
+    eta_2014: Annotated[Number, "2014 index, the DSO's and the owners' services together"]
+    eta: Annotated[Number, "For the DSO: performance index, eta"]
+    epsilon: Annotated[Number, "For the DSO: non-delivery index, epsilon"]
+    ndc: Annotated[int | None, "For the DSO: steps past the tolerance"]
+    passed: Annotated[bool | None, "Within the PowerMax contract"]
+    eta_owners: Annotated[Number, "For the owners: eta"]
+    epsilon_owners: Annotated[Number, "For the owners: epsilon"]
+    rms_comfort_c: Annotated[Number, "RMS distance from the reference temperature (C)"]
+    ev_unmet_kwh: Annotated[Number, "Charge that EVs lacked on leaving (kWh)"]
+    slack_steps: Annotated[int, "Steps planned past a limit and its tolerance"]
+    unsettled_steps: Annotated[int, "Steps in which the plans did not settle"]
+    solver_failures: Annotated[int, "Solver failures"]
 
 
-def _load(run: RunFile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def feeder_load(run: RunFile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each step's start, its mean load, and whether the cap counts in it."""
     service, load_kw = run.settings["service"], run.series("grid/grid_kw")
-    start_s = run.time_s("grid")[: len(load_kw)] - run.settings["step_s"]
+    start_s = run.time_s("grid")[: len(load_kw)]
     due = powermax_due(start_s, service["start_s"], service["duration_s"], service["dead_start_s"], 0, DAY_S)
-    return start_s[1:], load_kw[1:], due[1:]
+    return start_s, load_kw[: len(start_s)], due
 
 
-def metrics(run: RunFile) -> dict[str, Any]:
-    service, (_, load_kw, due) = run.settings["service"], _load(run)
+def measure(run: RunFile) -> Metrics:
+    service, (_, load_kw, due) = run.settings["service"], feeder_load(run)
     qos = powermax_qos(load_kw, service["cap_kw"], service["tolerance"], due)
     owners, for_dso = list(owners_qos(run)), indices(qos)
     heated = of_kind(run, "heating")
+    reference_c = np.nan_to_num(np.array(run.facts["units"].get("reference_c", [None] * len(heated)), float), nan=22.0)
     return {
         "peak_kw": number(np.max, load_kw),
         "peak_in_window_kw": number(np.max, load_kw[due]),
@@ -74,80 +58,9 @@ def metrics(run: RunFile) -> dict[str, Any]:
         **for_dso,
         "passed": None if for_dso["ndc"] is None else for_dso["ndc"] <= service["max_ndc"],
         **owners_indices(run),
-        "rms_comfort_c": rms(run.series("units/state").reshape(-1, len(heated))[:, heated] - 22.0),
+        "rms_comfort_c": rms(run.series("units/state").reshape(-1, len(heated))[:, heated] - reference_c[heated]),
         "ev_unmet_kwh": unmet_kwh(run),
         "slack_steps": count_events(run, "slack"),
         "unsettled_steps": count_events(run, "unsettled"),
         "solver_failures": count_events(run, "solver_failed"),
     }
-
-
-def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) -> Page:
-    traces, limits = [], {}
-    for (name, run), colour in zip(runs.items(), cycle(COLOURS)):
-        start_s, load_kw, due = _load(run)
-        traces.append(line(name, start_s / 3600, load_kw, colour, steps=True))
-        cap_kw = run.settings["service"]["cap_kw"]
-        held = np.where(due | np.roll(due, 1), cap_kw, np.nan)  # a step's line reaches to the next one's start
-        limits[cap_kw] = line(f"cap of {cap_kw:g} kW", start_s / 3600, held, INK, steps=True, dash="dot")
-    load = figure("Load on the feeder", [*traces, *limits.values()], "kW", HOURS, height=420)
-    return Page(
-        "PowerMax by model predictive control",
-        [_finding(name, run, results[name]) for name, run in runs.items()],
-        [
-            Section("The feeder", "Each step's mean load. The cap is drawn where it counts.", [load]),
-            Section("Beside the published results", WHY_DIFFERENT, tables=[_published(runs, results)]),
-            *(_details(name, run) for name, run in runs.items()),
-        ],
-    )
-
-
-def _finding(name: str, run: RunFile, found: Mapping[str, Any]) -> Finding:
-    if found["passed"] is None:
-        return Finding(name, "The run ended before the cap began to count.")
-    service = run.settings["service"]
-    text = (
-        f"The load reached {found['peak_in_window_kw']:.1f} kW under a cap of {service['cap_kw']:g} kW. "
-        f"Non-delivery in {found['ndc']} steps, of {service['max_ndc']} allowed; "
-        f"the owners' eta is {show(found['eta_owners'])}."
-    )
-    if found["slack_steps"]:
-        text += f" In {found['slack_steps']} steps the plan itself could not keep to a limit."
-    if found["solver_failures"]:
-        text += f" The solver failed {found['solver_failures']} times."
-    return Finding(name, text, found["passed"])
-
-
-def _published(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) -> Table:
-    cases = {name: (run.settings["mpc"]["scheme"], run.settings["forecast"]["alpha"]) for name, run in runs.items()}
-    keys = ("eta_2014", "eta", "epsilon", "ndc", "eta_owners")
-    rows = [[name, *case, PUBLISHED.get(case), *(results[name][key] for key in keys)] for name, case in cases.items()]
-    rows += [
-        ["not run", *case, index, *[None] * len(keys)]
-        for case, index in PUBLISHED.items()
-        if case not in cases.values()
-    ]
-    header = ["Run", "Scheme", "alpha", "2014 index, published", "2014 index", "eta", "epsilon", "NDC", "Owners' eta"]
-    return Table(header, rows)
-
-
-def _details(name: str, run: RunFile) -> Section:
-    hours, marks = run.time_s("units") / 3600, fault_marks(run, 3600)
-    loads = [line("households", run.time_s("grid") / 3600, run.series("grid/base_kw"), GREY)]
-    for label, kind, colour in (("buildings", "heating", ORANGE), ("EVs", "ev", BLUE), ("PV", "pv", YELLOW)):
-        loads.append(line(label, hours, kind_series(run, "units/power_kw", kind), colour))
-    figures = [figure("Load by kind", loads, "kW", HOURS, marks)]
-    for title, kind, unit, ideal in (
-        ("Buildings", "heating", "C", (21, 23)),
-        ("EVs", "ev", "State of charge", (0.2, 0.9)),
-    ):
-        if of_kind(run, kind).any():
-            traces = band("ideal", hours, np.full(len(hours), ideal[0]), np.full(len(hours), ideal[1]))
-            for label, reduce, colour in (
-                ("highest", np.max, ORANGE),
-                ("mean", np.mean, GREEN),
-                ("lowest", np.min, BLUE),
-            ):
-                traces.append(line(label, hours, kind_series(run, "units/state", kind, reduce), colour))
-            figures.append(figure(title, traces, unit, HOURS, marks))
-    return Section(name, figures=figures)

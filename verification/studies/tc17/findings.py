@@ -1,14 +1,12 @@
 """A TC17 run's result in words."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.report.page import Finding
+from aggbench.verification.studies.tc17.metrics import Metrics
 from aggbench.verification.studies.tc17.recovery import ACCURACY, alarms_for
 
 
-def findings(name: str, run: RunFile, found: Mapping[str, Any]) -> list[Finding]:
+def findings(name: str, run: RunFile, found: Metrics) -> list[Finding]:
     said = [_result(name, found)]
     if found["accuracy_ok"] is False:
         said.append(Finding(name, _accuracy_advice(run, found), False))
@@ -32,7 +30,7 @@ def _undecided(run: RunFile) -> bool:
     return not (verdicts.time_s >= alarms.time_s.min()).any()
 
 
-def _result(name: str, found: Mapping[str, Any]) -> Finding:
+def _result(name: str, found: Metrics) -> Finding:
     if found["fault_s"] is None:
         if found["rms_before_kw"] is None:
             return Finding(name, "The run ended before the service had started, so there is nothing to judge.")
@@ -57,11 +55,13 @@ def _result(name: str, found: Mapping[str, Any]) -> Finding:
     return Finding(name, f"{detection}, and the service {restored}. {deviation}", found["comparable"])
 
 
-def _accuracy_advice(run: RunFile, found: Mapping[str, Any]) -> str:
+def _accuracy_advice(run: RunFile, found: Metrics) -> str:
     advice = []
-    for key in ("detection", "restoration"):
-        time_s, uncertainty_s = found[f"{key}_s"], found[f"{key}_uncertainty_s"]
-        if time_s is None or uncertainty_s <= ACCURACY * time_s:
+    for key, time_s, uncertainty_s in (
+        ("detection", found["detection_s"], found["detection_uncertainty_s"]),
+        ("restoration", found["restoration_s"], found["restoration_uncertainty_s"]),
+    ):
+        if time_s is None or uncertainty_s is None or uncertainty_s <= ACCURACY * time_s:
             continue
         step_s, allowed_s = run.settings["step_s"], ACCURACY * time_s
         sampled = key == "restoration" and uncertainty_s > step_s > run.settings["ict"]["clock_error_ms"] / 1000

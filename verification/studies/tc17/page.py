@@ -1,7 +1,6 @@
 """The TC17 report."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,40 +12,15 @@ from aggbench.verification.report.page import Figure, Page, Section, Table
 from aggbench.verification.report.runfigures import (
     Marks,
     delivery_figure,
+    faults_table,
     messages_figure,
     shares_figure,
     track,
     tracks_figure,
 )
 from aggbench.verification.studies.tc17.findings import findings
+from aggbench.verification.studies.tc17.metrics import Metrics
 
-LABELS = {
-    "fault_s": "Fault at, t2 (s)",
-    "detection_s": "Detection, t3 - t2 (s)",
-    "reschedule_s": "Rescheduling, t4 - t2 (s)",
-    "restoration_s": "Restoration (s)",
-    "detection_uncertainty_s": "Uncertainty of detection (s)",
-    "restoration_uncertainty_s": "Uncertainty of restoration (s)",
-    "accuracy_ok": "Times good to 10 %",
-    "classification": "Fault classed as",
-    "false_alarms": "False alarms",
-    "rms_before_kw": "RMS deviation before the fault (kW)",
-    "rms_fault_kw": "RMS deviation from t2 on (kW)",
-    "rms_recovery_kw": "RMS deviation in recovery (kW)",
-    "rms_restored_kw": "RMS deviation once restored (kW)",
-    "comparable": "Comparable to before",
-    "exercised": "Fault exercised",
-    "out_of_band_s": "Out of the band after t2 (s)",
-    "unserved_kwh": "Under-delivered after t2 (kWh)",
-    "excess_kwh": "Over-delivered after t2 (kWh)",
-    "eta": "For the DSO: performance, eta",
-    "epsilon": "For the DSO: non-delivery, epsilon",
-    "eta_owners": "For the owners: performance, eta",
-    "epsilon_owners": "For the owners: non-delivery, epsilon",
-    "shortfalls": "Shortfalls reported",
-    "overload_s": "Grid over its limit, from t0 (s)",
-    "failed_power_flows": "Failed power flows",
-}
 STATES = {
     "service delivery": BLUE,
     "fault recovery": ORANGE,
@@ -61,11 +35,11 @@ TIMES = (
 )
 
 
-def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) -> Page:
+def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
     marks = {name: _marks(run, results[name]) for name, run in runs.items()}
 
-    def each(draw: Any) -> list[Figure]:
-        return [draw(name, run, marks[name]) for name, run in runs.items()]
+    def each(one: Callable[[str, RunFile, Marks], Figure]) -> list[Figure]:
+        return [one(name, run, marks[name]) for name, run in runs.items()]
 
     sections = [
         Section(
@@ -95,19 +69,21 @@ def page(runs: Mapping[str, RunFile], results: Mapping[str, Mapping[str, Any]]) 
         Section("Lowest voltage", figures=each(_voltage), folded=True),
         Section("Merit-order list", tables=[_offers(name, run) for name, run in runs.items()], folded=True),
     ]
-    if several := [_faults(name, found) for name, found in results.items() if len(found["faults"]) > 1]:
+    if several := [
+        faults_table(name, found["faults"], Metrics) for name, found in results.items() if len(found["faults"]) > 1
+    ]:
         sections.insert(1, Section("Each fault", tables=several))
     said = [finding for name, run in runs.items() for finding in findings(name, run, results[name])]
     return Page("ERIGrid test case 17: recovery of a multi-aggregator dispatch", said, sections)
 
 
-def _marks(run: RunFile, found: Mapping[str, Any]) -> Marks:
+def _marks(run: RunFile, found: Metrics) -> Marks:
     t2 = found["fault_s"]
     after = {"t3": found["detection_s"], "t4": found["reschedule_s"]}
     return {
         "t1": run.settings["dso"]["start_s"],
         "t2": t2,
-        **{k: None if s is None else t2 + s for k, s in after.items()},
+        **{k: None if s is None or t2 is None else t2 + s for k, s in after.items()},
     }
 
 
@@ -180,10 +156,3 @@ def _messages(name: str, run: RunFile, marks: Marks) -> Figure:
 def _offers(name: str, run: RunFile) -> Table:
     offers = sorted(run.facts["offers"], key=lambda offer: offer["price"])
     return Table([name, "Volume (kW)", "Price"], [[o["aggregator"], o["volume_kw"], o["price"]] for o in offers])
-
-
-def _faults(name: str, found: Mapping[str, Any]) -> Table:
-    faults = found["faults"]
-    labels = {"kind": "Kind", "target": "Target"} | LABELS
-    rows = [[label, *(fault[key] for fault in faults)] for key, label in labels.items() if key in faults[0]]
-    return Table([name, *(fault["name"] for fault in faults)], rows)

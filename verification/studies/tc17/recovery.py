@@ -1,13 +1,14 @@
 """TC17's times and deviations for one fault. docs/tc17.md defines each."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from aggbench.formats.runfile.facts import FaultFacts
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, stretches
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.realtime import lag_s, reading_age_s
 
 LOG_RESOLUTION_S = 0.001
@@ -16,7 +17,27 @@ ROUND_S = 0.05  # activations sent this close together are one round
 COMPARABLE = 2.0  # times the deviation before the fault
 
 
-def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], settled_s: float) -> dict[str, Any]:
+class Recovery(TypedDict, total=False):
+    fault_s: Annotated[Number, "Fault at, t2 (s)"]
+    detection_s: Annotated[Number, "Detection, t3 - t2 (s)"]
+    reschedule_s: Annotated[Number, "Rescheduling, t4 - t2 (s)"]
+    restoration_s: Annotated[Number, "Restoration (s)"]
+    detection_uncertainty_s: Annotated[Number, "Uncertainty of detection (s)"]
+    restoration_uncertainty_s: Annotated[Number, "Uncertainty of restoration (s)"]
+    accuracy_ok: Annotated[bool | None, "Times good to 10 %"]
+    classification: Annotated[str, "Fault classed as"]
+    rms_before_kw: Annotated[Number, "RMS deviation before the fault (kW)"]
+    rms_fault_kw: Annotated[Number, "RMS deviation from t2 on (kW)"]
+    rms_recovery_kw: Annotated[Number, "RMS deviation in recovery (kW)"]
+    rms_restored_kw: Annotated[Number, "RMS deviation once restored (kW)"]
+    comparable: Annotated[bool | None, "Comparable to before"]
+    exercised: Annotated[bool | None, "Fault exercised"]
+    out_of_band_s: Annotated[Number, "Out of the band after t2 (s)"]
+    unserved_kwh: Annotated[Number, "Under-delivered after t2 (kWh)"]
+    excess_kwh: Annotated[Number, "Over-delivered after t2 (kWh)"]
+
+
+def fault_metrics(run: RunFile, delivery: Delivery, fault: FaultFacts, settled_s: float) -> Recovery:
     """Measure one fault. `settled_s` is when the service had settled after t1."""
     clock_s = run.settings["ict"]["clock_error_ms"] / 1000
     t2 = fault["at_ms"] / 1000
@@ -52,7 +73,8 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], se
         "detection_s": times["detection"],
         "reschedule_s": _since(t4, t2),
         "restoration_s": times["restoration"],
-        **{f"{key}_uncertainty_s": None if times[key] is None else round(u, 6) for key, u in uncertainty.items()},
+        "detection_uncertainty_s": None if t3 is None else round(uncertainty["detection"], 6),
+        "restoration_uncertainty_s": None if restored_s is None else round(uncertainty["restoration"], 6),
         "accuracy_ok": all(measured) if measured else None,
         "classification": _classification(run, alarms),
         "rms_before_kw": before_kw,
@@ -65,7 +87,7 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: Mapping[str, Any], se
     }
 
 
-def alarms_for(run: RunFile, fault: Mapping[str, Any]) -> pd.DataFrame:
+def alarms_for(run: RunFile, fault: FaultFacts) -> pd.DataFrame:
     """Return the `unresponsive` events that this fault can have caused.
 
     A detector needs time, so an alarm may come after the fault's end: up to `permanent_after_s` after it.
@@ -101,14 +123,14 @@ def _confirmed_s(run: RunFile, from_s: float, silent: set[str]) -> float | None:
     return None if np.isnan(confirmed).any() else float(max(confirmed))
 
 
-def _bites(run: RunFile, delivery: Delivery, fault: Mapping[str, Any]) -> np.ndarray:
+def _bites(run: RunFile, delivery: Delivery, fault: FaultFacts) -> np.ndarray:
     """Tell when what the others have to deliver differs from its value at t2 by over twice the tolerance."""
     others_kw = delivery.requested_kw - _stranded_kw(run, fault)[: len(delivery.time_s)]
     at_cut = np.searchsorted(delivery.time_s, fault["at_ms"] / 1000, side="right") - 1
     return abs(others_kw - others_kw[at_cut]) > 2 * delivery.tolerance_kw
 
 
-def _stranded_kw(run: RunFile, fault: Mapping[str, Any]) -> np.ndarray:
+def _stranded_kw(run: RunFile, fault: FaultFacts) -> np.ndarray:
     """Return the delivery of whatever the fault puts out of reach."""
     targets = set(fault["targets"])
     if targets & {"dispatch", "dso"}:

@@ -1,19 +1,33 @@
 """The voltage study's metrics, from the run file alone."""
 
-from typing import Any
+from typing import Annotated, TypedDict
 
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.summaries import count_events, kind_series, number, rms, unmet_kwh
-from aggbench.verification.studies.voltage.page import LABELS, page
 from aggbench.verification.studies.voltage.series import FarEnd, zone_kvar
 
-__all__ = ["LABELS", "metrics", "page"]
+
+class Metrics(TypedDict, total=False):
+    min_vm_pu: Annotated[Number, "Lowest voltage at the far end (pu)"]
+    max_vm_pu: Annotated[Number, "Highest voltage at the far end (pu)"]
+    rms_deviation_pu: Annotated[Number, "RMS deviation there (pu)"]
+    share_in_band: Annotated[Number, "Share of the time in the band"]
+    zone_kvar: Annotated[list[Number], "Mean kvar per inverter, by zone"]
+    ev_unmet_kwh: Annotated[Number, "Charge that EVs lacked on leaving (kWh)"]
+    ev_step_kw: Annotated[Number, "Largest rise of EV load in one step (kW)"]
+    peak_kw: Annotated[Number, "Peak load (kW)"]
+    fallback_s: Annotated[Number, "Time with a zone out of orders (s)"]
+    rms_fallback_pu: Annotated[Number, "RMS deviation in that time (pu)"]
+    rms_same_hours_pu: Annotated[Number, "In the same hours of other days (pu)"]
+    solver_failures: Annotated[int, "Solver failures"]
+    failed_power_flows: Annotated[int, "Failed power flows"]
 
 
-def metrics(run: RunFile) -> dict[str, Any]:
-    """Voltages are those at the far end, unless the name says `grid`."""
+def measure(run: RunFile) -> Metrics:
+    """Voltages are those at the far end."""
     far = FarEnd.of(run)
     known_pu = far.deviation_pu[~np.isnan(far.deviation_pu)]
     ev_steps_kw = np.diff(kind_series(run, "units/power_kw", "ev"))
@@ -27,7 +41,6 @@ def metrics(run: RunFile) -> dict[str, Any]:
         "ev_unmet_kwh": unmet_kwh(run),
         "ev_step_kw": number(np.max, ev_steps_kw),
         "peak_kw": number(np.max, run.series("grid/grid_kw")),
-        "grid_min_vm_pu": number(np.min, run.series("grid/min_vm_pu")),
         "fallback_s": float(far.fallback.sum() * run.settings["step_s"]) if far.hybrid else None,
         "rms_fallback_pu": rms(far.deviation_pu[far.fallback]),
         "rms_same_hours_pu": rms(far.deviation_pu[far.same_hours()]),

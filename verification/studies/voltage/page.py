@@ -2,36 +2,21 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.contracts.periods import DAY_S
+from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.summaries import HOURS, fault_marks, kind_series, rms
 from aggbench.verification.report.figures import BLUE, COLOURS, GREY, INK, YELLOW, Trace, figure, line, text, values
 from aggbench.verification.report.leaderfigures import terms_table
 from aggbench.verification.report.page import Figure, Finding, Page, Section, Table
+from aggbench.verification.studies.voltage.metrics import Metrics
 from aggbench.verification.studies.voltage.series import FarEnd, zone_kvar
 
-Results = Mapping[str, Mapping[str, Any]]
-LABELS = {
-    "min_vm_pu": "Lowest voltage at the far end (pu)",
-    "max_vm_pu": "Highest voltage at the far end (pu)",
-    "rms_deviation_pu": "RMS deviation there (pu)",
-    "share_in_band": "Share of the time in the band",
-    "zone_kvar": "Mean kvar per inverter, by zone",
-    "ev_unmet_kwh": "Charge that EVs lacked on leaving (kWh)",
-    "ev_step_kw": "Largest rise of EV load in one step (kW)",
-    "peak_kw": "Peak load (kW)",
-    "grid_min_vm_pu": "Lowest voltage in the grid (pu)",
-    "fallback_s": "Time with a zone out of orders (s)",
-    "rms_fallback_pu": "RMS deviation in that time (pu)",
-    "rms_same_hours_pu": "In the same hours of other days (pu)",
-    "solver_failures": "Solver failures",
-    "failed_power_flows": "Failed power flows",
-}
+Results = Mapping[str, Metrics]
 PUBLISHED = {
     "none": ("0.90 to 1.05", "EVs charge on arrival"),
     "autonomous": ("0.915 to 1.02", "Charging moves towards midnight; zones use about the same reactive power"),
@@ -47,7 +32,7 @@ BIN_PU = 0.0025
 TIME_OF_DAY = "Time of day (h)"
 
 
-def page(runs: Mapping[str, RunFile], results: Results) -> Page:
+def draw(runs: Mapping[str, RunFile], results: Results) -> Page:
     ends = {name: FarEnd.of(run) for name, run in runs.items()}
     ends = {name: far for name, far in ends.items() if results[name]["min_vm_pu"] is not None}
     drawn = Page(
@@ -86,25 +71,28 @@ def page(runs: Mapping[str, RunFile], results: Results) -> Page:
     return drawn
 
 
-def _finding(name: str, run: RunFile, found: Mapping[str, Any]) -> Finding:
+def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
     limits = run.settings["autonomous"]
     said = (
         f"The far end stayed between {found['min_vm_pu']:.3f} and {found['max_vm_pu']:.3f} pu, "
         f"with an RMS deviation of {found['rms_deviation_pu']:.4f} pu. "
         f"EVs lacked {found['ev_unmet_kwh']:.1f} kWh in all on leaving."
     )
-    for key, what in (("solver_failures", "The DSO's solver"), ("failed_power_flows", "The power flow")):
-        said += f" {what} failed {found[key]} times." if found[key] else ""
+    for times, what in (
+        (found["solver_failures"], "The DSO's solver"),
+        (found["failed_power_flows"], "The power flow"),
+    ):
+        said += f" {what} failed {times} times." if times else ""
     within = limits["min_pu"] <= found["min_vm_pu"] and found["max_vm_pu"] <= limits["max_pu"]
     return Finding(name, said, within and not found["failed_power_flows"])
 
 
 def _cost_of_fallback(
-    name: str, runs: Mapping[str, RunFile], ends: Mapping[str, FarEnd], found: Mapping[str, Any]
+    name: str, runs: Mapping[str, RunFile], ends: Mapping[str, FarEnd], found: Metrics
 ) -> list[Finding]:
     """The fair measure is the same run without its faults. Failing that, the same hours of its other days."""
     far = ends[name]
-    if found["rms_fallback_pu"] is None:
+    if found["rms_fallback_pu"] is None or found["fallback_s"] is None:
         struck = far.hybrid and runs[name].facts["faults"]
         return [Finding(name, "No zone ran out of orders, despite the faults.", True)] if struck else []
     said = (
@@ -127,9 +115,15 @@ def _distribution(name: str, far: FarEnd, colour: str) -> Trace:
     return line(name, (np.arange(len(counts)) + bins.min() - 1) * BIN_PU, counts / len(bins), colour)
 
 
-def _zone_bars(name: str, kvar: list[float], colour: str) -> Trace:
+def _zone_bars(name: str, kvar: list[Number], colour: str) -> Trace:
     zones = [f"zone-{number + 1}" for number in range(len(kvar))]
-    return {"type": "bar", "name": text(name), "x": zones, "y": values(kvar), "marker": {"color": colour}}
+    return {
+        "type": "bar",
+        "name": text(name),
+        "x": zones,
+        "y": values(np.array(kvar, dtype=float)),
+        "marker": {"color": colour},
+    }
 
 
 def _published(runs: Mapping[str, RunFile], ends: Mapping[str, FarEnd], results: Results) -> Table:
@@ -177,12 +171,13 @@ def _one_of_each(runs: Mapping[str, RunFile], colours: Mapping[str, str]) -> lis
         traces = []
         for name, run in runs.items():
             units = run.facts["units"]
-            last = [unit for unit, its in zip(units["name"], units["kind"], strict=True) if its == kind][-1]
-            found = run.series(series, run.columns(series).index(last))
+            if not (own := [unit for unit, its in zip(units["name"], units["kind"], strict=True) if its == kind]):
+                continue
+            found = run.series(series, run.columns(series).index(own[-1]))
             time_s = run.time_s("units")[: len(found)]
             shown = time_s >= run.simulated_s - 1.5 * DAY_S
             traces.append(line(name, time_s[shown] / 3600, found[: len(time_s)][shown], colours[name]))
-        figures.append(figure(title, traces, unit, HOURS))
+        figures += [figure(title, traces, unit, HOURS)] if traces else []
     return figures
 
 

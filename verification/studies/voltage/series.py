@@ -43,6 +43,9 @@ class FarEnd:
 def zone_kvar(run: RunFile, each: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
     """Return the mean over each zone's inverters of a function of their reactive power: a column per zone."""
     zone_of = np.array(run.facts["units"]["aggregator"])[of_kind(run, "pv")]
-    members = zone_of[:, None] == np.array(list(dict.fromkeys(zone_of)))
-    blocks = [each(block) @ (members / members.sum(axis=0)) for block in run.blocks("inverters/reactive_kvar")]
+    members = zone_of[:, None] == np.array(run.columns("inverters/ordered"), dtype=str)
+    shares = members / np.maximum(members.sum(axis=0), 1)
+    blocks = [
+        np.where(members.any(axis=0), each(block) @ shares, np.nan) for block in run.blocks("inverters/reactive_kvar")
+    ]
     return np.concatenate([np.empty((0, members.shape[1])), *blocks])

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 
 from aggbench.formats.signals import Signal, WireError
-from aggbench.scenarios.parts.device_settings import DeviceSettings, SignalSettings
-from aggbench.simulators.lab.devices.device import UDP
+from aggbench.scenarios.parts.lab.device_settings import DeviceSettings, SignalSettings
+from aggbench.simulators.lab.devices.spec import UDP
 
 _SOCKET = {"emulate", "host", "port", "poll_s", "timeout_s", "revert_s"}
 _STREAM = {*_SOCKET, "listen_host", "listen_port", "power", "setpoint", "send"}

@@ -13,10 +13,10 @@
     )
     ict = plan_ict(settings, problems, members)          # in place of plan_network
 
-    start_election(bench, members, ders, fleets=fleets)  # in place of bench.network(ders, ...)
+    start_election(bench, ElectionSetup(members, fleets), ders)      # in place of bench.network(ders, ...)
 
-`controllers.hierarchy` says how the parts talk to one another, and `controllers.sharing` is a full set of them.
-`verification.leaders.Leaders` reads who led when from the run file.
+`controllers.election.node` says how the parts talk to one another, and `sharing` beside it is a full set of them.
+`verification.measures.leaders.Leaders` reads who led when from the run file.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -24,11 +24,16 @@ from typing import Any
 
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import Problems
+from aggbench.formats.runfile.facts import Change, FaultFacts
 from aggbench.formats.settings import Table
 from aggbench.scenarios.engine.bench import Bench
-from aggbench.scenarios.parts.settings import Period, RunSettings, plan_network
-from aggbench.simulators.ders.simulator import fleet_name
-from aggbench.simulators.hosts.election import Election
+from aggbench.scenarios.parts.network import plan_network
+from aggbench.scenarios.parts.settings import RunSettings
+from aggbench.scenarios.parts.values import Period
+from aggbench.simulators.ders.units import fleet_name
+from aggbench.simulators.hosts.controllers import Member
+from aggbench.simulators.hosts.election import Election, ElectionSetup
+from aggbench.simulators.ict.network import IctSetup
 from aggbench.simulators.streams import stream_key
 
 ROLES = ("sc", "lc", "executer")
@@ -37,8 +42,9 @@ SHARING = {
     "lc": "aggbench.controllers.election.sharing:LocalController",
     "sc": "aggbench.controllers.election.sharing:SupervisoryController",
 }
+NODE = "aggbench.controllers.election.node:Node"
+ACCESS_POINT = "aggbench.controllers.election.access:AccessPoint"
 MAX_CALLS = 500_000
-Change = tuple[int, int, str]  # when a node is told, how much later it acts, and its new group ("" to leave)
 
 
 class ElectionTimers(Table):
@@ -55,7 +61,7 @@ class ElectionTimers(Table):
     elect_on_loss: bool = False
     """Whether a group also elects when it loses a node that leads nothing, as published."""
 
-    def plan(self, run: RunSettings, problems: Problems) -> dict[str, Any]:
+    def plan(self, run: RunSettings, problems: Problems) -> dict[str, object]:
         """Check the timers against the slowest link, and return them for `plan_hierarchy`."""
         links = [run.ict.model_copy(update=link.model_dump(exclude_none=True)) for link in run.ict.links.values()]
         trip_ms = 2 * max(round(link.latency_ms) + round(link.jitter_ms) for link in (run.ict, *links))
@@ -77,14 +83,14 @@ class ElectionTimers(Table):
 def plan_hierarchy(
     access: str,
     groups: Mapping[str, str],
-    timers: Mapping[str, Any],
-    parts: Mapping[str, Any],
-    settings: Mapping[str, Any],
+    timers: Mapping[str, object],
+    parts: Mapping[str, object],
+    settings: Mapping[str, object],
     repeat: Sequence[str] = (),
     levels: int = 2,
     ids: Mapping[str, int] | None = None,
     changes: Mapping[str, Sequence[Change]] | None = None,
-) -> dict[str, Any]:
+) -> dict[str, Member]:
     """Return the `members` of an election simulator: the nodes, and the access point called `access`.
 
     `groups` gives each node's group at the start, or "" if it joins later. With one level, give all the same group.
@@ -99,28 +105,24 @@ def plan_hierarchy(
     shared = {"access": access, "levels": levels, "ids": ids, "everyone": everyone, "lists": lists, **timers}
     shared |= {"parts": dict(parts), "settings": dict(settings)}
     nodes = {
-        name: {
-            "controller": "aggbench.controllers.election.node:Node",
-            "settings": shared | {"group": groups[name], "changes": list(changes.get(name, ()))},
-        }
-        for name in groups
+        name: Member(NODE, shared | {"group": groups[name], "changes": list(changes.get(name, ()))}) for name in groups
     }
     point = {"nodes": ids, "repeat": list(repeat)}
-    return {**nodes, access: {"controller": "aggbench.controllers.election.access:AccessPoint", "settings": point}}
+    return {**nodes, access: Member(ACCESS_POINT, point)}
 
 
 def plan_ict(
     settings: RunSettings,
     problems: Problems,
-    members: Mapping[str, Any],
+    members: Mapping[str, Member],
     others: Sequence[str] = ("dso",),
     fleets: Mapping[str, Collection[str]] | None = None,
-) -> dict[str, Any]:
+) -> IctSetup:
     """Return the ICT simulator's settings for these hierarchies, and `others`, of which the last is their buyer.
 
     A fault may name a role, a group or `AGGREGATOR/units`. An aggregator's crash is that of its host, the SC.
     """
-    nodes = {name: member["settings"] for name, member in members.items() if "access" in member["settings"]}
+    nodes = {name: member.settings for name, member in members.items() if "access" in member.settings}
     points = [name for name in members if name not in nodes]
     aliases = {role: [f"{points[0]}/{role}"] for role in ROLES}
     aliases |= {f"{point}/{role}": [f"{point}/{role}"] for point in points for role in ROLES}
@@ -134,30 +136,37 @@ def plan_ict(
             problems.add(f"ict.links.{name}.between", f"{end!r} is no single node; give a link for each node")
     buyers = dict.fromkeys(points, others[-1])
     ict = plan_network(settings, problems, [*others, *aliases, *members], fleets or {}, buyers)
-    for fault in ict["faults"]:
+    for fault in ict.faults:
         meaning = dict(aliases)
         if fault["kind"] == "crash":
             meaning |= {point: [f"{point}/sc"] for point in points}
         elif fault["kind"] == "partition":
             meaning |= {point: [point, *aliases.get(fleet_name(point), ())] for point in points}
-        for side in ("targets", "peers"):
-            if fault[side]:
-                fault[side] = list(dict.fromkeys(name for given in fault[side] for name in meaning.get(given, [given])))
+        fault.update(renamed(fault, meaning))
     return ict
 
 
-def start_election(bench: Bench, members: Mapping[str, Any], ders: Any = None, **settings: Any) -> None:
-    """Start the election simulator. With `ders` and its `fleets`, each node is wired to the unit of its name."""
-    election = bench.start("election", Election, {"members": members, **settings})
-    bench.network(election, list(members))
+def renamed(fault: FaultFacts, meaning: Mapping[str, Sequence[str]]) -> FaultFacts:
+    """Return a fault with each of its names replaced by those that it stands for."""
+
+    def meant(side: list[str]) -> list[str]:
+        return list(dict.fromkeys(name for given in side for name in meaning.get(given, [given])))
+
+    return {**fault, "targets": meant(fault["targets"]), "peers": fault["peers"] and meant(fault["peers"])}
+
+
+def start_election(bench: Bench, settings: ElectionSetup, ders: Any = None) -> None:
+    """Start the election simulator. With `ders`, each node is wired to the unit of its name."""
+    election = bench.start("election", Election, settings)
+    bench.network(election, list(settings.members))
     if ders is not None:
         bench.connect(ders, election, ("outbox", "readings"))
         bench.connect(election, ders, ("commands", "inbox"), time_shifted=1, initial_data={"commands": None})
 
 
-def check_size(members: Mapping[str, Any], problems: Problems, place: str) -> None:
+def check_size(members: Mapping[str, Member], problems: Problems, place: str) -> None:
     """Refuse a hierarchy whose first election would not fit in memory: Bully's calls grow as the square."""
-    shared = next(iter(members.values()))["settings"]
+    shared = next(iter(members.values())).settings
     calls = sum(len(nodes) * (len(nodes) - 1) // 2 for nodes in shared["lists"].values())
     calls += len(shared["lists"]) * len(shared["ids"]) // 2
     if calls > MAX_CALLS:

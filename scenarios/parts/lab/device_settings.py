@@ -6,7 +6,7 @@ from pydantic import Field
 
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.settings import Start
+from aggbench.scenarios.parts.values import Start
 
 Port = Annotated[int, Field(ge=1, le=65535)]
 Index = Annotated[int, Field(ge=0, le=16_000)]
@@ -88,7 +88,7 @@ class DeviceSettings(Table):
     send: list[str] | None = Field(None, min_length=1, max_length=360, examples=[["base", "units"]])
     """The grid: what it is sent, from `setpoint.index` on: `base`, `units`, or an aggregator, a bus or a unit."""
     baseline_kw: Power | None = Field(None, examples=[0])
-    """Its neutral power. With neither this nor a file, its mean before t1."""
+    """Its neutral power. Without this or a file: its mean before `dso.start_s`, or else its model's."""
     baseline_file: str | None = Field(None, examples=["baseline.csv"])
     """A profile of its neutral power, in kW."""
     baseline_column: str | int | None = Field(None, examples=["power_kw"])

@@ -12,13 +12,14 @@ from aggbench.controllers.base import to_ms
 from aggbench.controllers.election.bully import ID_SPAN
 from aggbench.formats.errors import Problems, suggest
 from aggbench.formats.grids import labels
+from aggbench.formats.runfile.facts import Change, UnitTable
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.formats.tables import read_table
-from aggbench.scenarios.parts.hierarchy import ROLES, Change, ElectionTimers
-from aggbench.scenarios.parts.portfolio import RESERVED, UnitTable
-from aggbench.scenarios.parts.settings import Moment
-from aggbench.simulators.ders.simulator import fleet_name
+from aggbench.scenarios.parts.elections.hierarchy import ROLES, ElectionTimers
+from aggbench.scenarios.parts.portfolio import RESERVED, PortfolioSettings
+from aggbench.scenarios.parts.values import Moment
+from aggbench.simulators.ders.units import fleet_name
 from aggbench.simulators.grid.model import GridModel
 
 ONE_GROUP = "all"
@@ -67,7 +68,12 @@ class Membership:
 
 
 def plan_membership(
-    election: HierarchySettings, units: UnitTable, portfolio: Any, grid: GridModel, end_s: float, problems: Problems
+    election: HierarchySettings,
+    units: UnitTable,
+    portfolio: PortfolioSettings,
+    grid: GridModel,
+    end_s: float,
+    problems: Problems,
 ) -> Membership:
     """Check and return every unit's place. Each aggregator's units are grouped by themselves."""
     names = units["name"]

@@ -1,0 +1,91 @@
+"""PV inverters and EVs that follow their local voltage, within any orders from above."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggbench.controllers.autonomous import VoltageTracker, wants_to_charge
+from aggbench.formats.runfile.facts import UnitTable
+from aggbench.simulators.base import Inputs, only
+from aggbench.simulators.ders.kinds import Ev
+from aggbench.simulators.ders.local import Command, LocalControl
+from aggbench.simulators.ders.units import Units
+from aggbench.simulators.recording import Recorder
+from aggbench.simulators.streams import stream
+
+
+@dataclass(frozen=True)
+class VoltageSetup:
+    zones: list[str]  # each unit's `aggregator` is one of these
+    tuning: dict[str, float] | None  # the scenario's table `autonomous`; None if the units do nothing by themselves
+
+
+class VoltageControl(LocalControl):
+    """Reactive power is positive when absorbed. Units act on the last step's `vm_pu`."""
+
+    order_kind = "order"
+    order_keys = ("power_kw", "reactive_kvar")
+
+    def __init__(
+        self, units: Units, command: Command, setup: VoltageSetup, table: UnitTable, seed: int, recorder: Recorder
+    ) -> None:
+        super().__init__(units, command)
+        self.tuning, self.zones, self.recorder = setup.tuning, len(setup.zones), recorder
+        self.buses = np.array(table["bus"])
+        self.zone_of = np.array([setup.zones.index(zone) for zone in table["aggregator"]])
+        self.evs = np.flatnonzero(np.array(table["kind"]) == "ev")
+        self.ev = next((model for _, model in units.models if isinstance(model, Ev)), None)
+        self.inverters = np.flatnonzero(np.array(table["kind"]) == "pv")
+        self.tracker: VoltageTracker | None = None
+        self.random = stream(seed, "EVs' dither")
+        self.wanted_kvar, self.droop_kvar, self.ordered = np.zeros((3, len(self.buses)))
+        recorder.name_columns("inverters/reactive_kvar", [table["name"][unit] for unit in self.inverters])
+        recorder.name_columns("inverters/ordered", setup.zones)
+
+    def before_step_ends(self, inputs: Inputs) -> None:
+        if not self.tuning:
+            return
+        voltage_pu, units = np.asarray(only(inputs, "vm_pu"), dtype=float)[self.buses], self.units
+        if not np.isnan(voltage_pu).any():  # a failed power flow measures nothing
+            self.tracker = self.tracker or VoltageTracker(voltage_pu, self.tuning)
+            self.tracker.update(voltage_pu)
+        if self.tracker is None:
+            return
+        order_kw, order_kvar = self.orders(units.now_ms)
+        self.ordered = ~np.isnan(order_kvar)
+        self.droop_kvar = self.tracker.droop() * units.inverter_kva
+        self.wanted_kvar = (np.where(self.ordered, order_kvar, 0.0) + self.droop_kvar) * self.up
+        if self.ev:
+            charging_kw = self._charging_kw(self.ev, self.tuning, self.tracker.sag()[self.evs], order_kw[self.evs])
+            since_ms = np.maximum(self.arrival_ms[self.evs], units.now_ms)
+            power_kw = np.where(self.up[self.evs], charging_kw, np.nan)
+            self.command(self.evs, since_ms, power_kw, 2 * units.step_ms, units.now_ms + units.step_ms)
+
+    def at_step(self, time_ms: int, inputs: Inputs, neutral_kw: np.ndarray) -> None:
+        self.reactive_kvar = self._within_rating(self.wanted_kvar)
+        zones = self.zone_of[self.inverters]
+        inverters = np.bincount(zones, minlength=self.zones)
+        ordered = np.bincount(zones, self.ordered[self.inverters], self.zones) / np.where(inverters, inverters, np.nan)
+        self.recorder.sample("inverters", time_ms, reactive_kvar=self.reactive_kvar[self.inverters], ordered=ordered)
+
+    def telemetry(self) -> dict[str, np.ndarray]:
+        willingness = np.full(len(self.buses), np.nan)
+        if self.ev:
+            willingness[self.evs] = self.ev.time_share(self.units.now_ms / 1000)
+        return {
+            "willingness": willingness,
+            "reactive_kvar": self._within_rating(self.wanted_kvar),
+            "droop_kvar": self.droop_kvar.copy(),
+            "limit_kvar": self.units.reactive_limit_kvar,
+        }
+
+    def _within_rating(self, kvar: np.ndarray) -> np.ndarray:
+        limit_kvar = self.units.reactive_limit_kvar
+        return np.minimum(np.maximum(kvar, -limit_kvar), limit_kvar)
+
+    def _charging_kw(self, ev: Ev, tuning: dict[str, float], sag: np.ndarray, order_kw: np.ndarray) -> np.ndarray:
+        willingness, zones = ev.time_share(self.units.now_ms / 1000), self.zone_of[self.evs]
+        available = np.bincount(zones, ev.rated_kw * ~np.isnan(willingness))[zones] / (ev.rated_kw.sum() / self.zones)
+        dither = tuning["random"] * self.random.random(len(zones))
+        charges = wants_to_charge(willingness, sag, available, tuning["c_ev"], dither)
+        return np.where(np.isnan(order_kw) | (willingness >= 1), charges * ev.rated_kw, order_kw)

@@ -1,0 +1,82 @@
+"""The grid's loadings and voltages against their limits. A step without a power flow is past both."""
+
+from dataclasses import dataclass
+from typing import Annotated, TypedDict
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.labels import Number
+from aggbench.verification.measures.summaries import number
+
+LIMITS = {"max_loading": 1.0, "min_vm_pu": 0.9, "max_vm_pu": 1.1}  # for files that do not state them
+
+
+class GridMetrics(TypedDict, total=False):
+    max_loading: Annotated[Number, "Highest loading of a branch"]
+    worst_branch: Annotated[str | None, "That branch"]
+    branch_overload_s: Annotated[Number, "A branch over its rating (s)"]
+    grid_min_vm_pu: Annotated[Number, "Lowest voltage in the grid (pu)"]
+    grid_max_vm_pu: Annotated[Number, "Highest voltage in the grid (pu)"]
+    voltage_violation_s: Annotated[Number, "A voltage outside its limits (s)"]
+
+
+@dataclass(frozen=True)
+class GridState:
+    """The extremes over the grid at each step. What a device or someone else's grid does not give is NaN."""
+
+    time_s: np.ndarray
+    failed: np.ndarray
+    loading: np.ndarray
+    branch: np.ndarray  # the name of the most loaded one
+    min_pu: np.ndarray
+    max_pu: np.ndarray
+    limits: dict[str, float]
+
+    @classmethod
+    def of(cls, run: RunFile) -> "GridState | None":
+        if "grid/min_vm_pu" not in run.names:
+            return None
+        series = [run.time_s("grid"), run.series("grid/grid_kw"), run.series("grid/min_vm_pu")]
+        rows = min(map(len, series))
+        time_s, grid_kw, min_pu = (values[:rows] for values in series)
+        (loading, worst), (max_pu, _) = _greatest(run, "grid/loading", rows), _greatest(run, "grid/vm_pu", rows)
+        branches = np.array(run.columns("grid/loading") or [""], dtype=object)
+        limits = {key: run.settings.get("grid", {}).get(key, usual) for key, usual in LIMITS.items()}
+        failed = np.isnan(grid_kw) & ("grid_device/power_kw" not in run.names)  # a device's gap is no collapse
+        return cls(time_s, failed, loading, branches[worst], min_pu, max_pu, limits)
+
+    @property
+    def overloaded(self) -> np.ndarray:
+        return self.failed | (self.loading > self.limits["max_loading"])
+
+    @property
+    def off_voltage(self) -> np.ndarray:
+        return self.failed | (self.min_pu < self.limits["min_vm_pu"]) | (self.max_pu > self.limits["max_vm_pu"])
+
+
+def measure(run: RunFile) -> GridMetrics:
+    if not (grid := GridState.of(run)):
+        return {}
+    step_s, max_loading, min_pu = run.settings["step_s"], number(np.max, grid.loading), number(np.min, grid.min_pu)
+    known = "grid/loading" in run.names
+    return {
+        "max_loading": max_loading,
+        "worst_branch": None if max_loading is None else grid.branch[np.nanargmax(grid.loading)],
+        "branch_overload_s": round(float(grid.overloaded.sum() * step_s), 3) if known else None,
+        "grid_min_vm_pu": min_pu,
+        "grid_max_vm_pu": number(np.max, grid.max_pu),
+        "voltage_violation_s": round(float(grid.off_voltage.sum() * step_s), 3) if known or min_pu else None,
+    }
+
+
+def _greatest(run: RunFile, name: str, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's greatest value, and its column."""
+    values, columns, first = np.full(rows, np.nan), np.zeros(rows, dtype=int), 0
+    for block in run.blocks(name):
+        block = block[: max(rows - first, 0)]
+        if block.size:
+            values[first : first + len(block)] = np.fmax.reduce(block, axis=1)
+            columns[first : first + len(block)] = np.nan_to_num(block, nan=-1.0).argmax(axis=1)
+        first += len(block)
+    return values.round(6), columns

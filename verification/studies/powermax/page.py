@@ -1,0 +1,102 @@
+"""PowerMax: the report."""
+
+from collections.abc import Mapping
+from itertools import cycle
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.summaries import (
+    HOURS,
+    fault_marks,
+    kind_series,
+    of_kind,
+)
+from aggbench.verification.report.figures import BLUE, COLOURS, GREEN, GREY, INK, ORANGE, YELLOW, band, figure, line
+from aggbench.verification.report.page import Finding, Page, Section, Table, show
+from aggbench.verification.studies.powermax.metrics import Metrics, feeder_load
+
+PUBLISHED = {
+    ("central", 0.1): 0.0054,
+    ("central", 0.2): 0.0153,
+    ("distributed", 0.1): 0.0075,
+    ("distributed", 0.2): 0.016,
+}
+WHY_DIFFERENT = (
+    "The published figures are from Bondy's thesis, over three days, with no non-delivery to the DSO. Its buildings, "
+    "weights, weather and household load were not published, so ours differ. The index also depends on what is "
+    "summed: here it is the cap and each building's and EV's band, as a service each. Compare patterns, not figures."
+)
+
+
+def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
+    traces, limits = [], {}
+    for (name, run), colour in zip(runs.items(), cycle(COLOURS)):
+        start_s, load_kw, due = feeder_load(run)
+        traces.append(line(name, start_s / 3600, load_kw, colour, steps=True))
+        cap_kw = run.settings["service"]["cap_kw"]
+        held = np.where(due | np.roll(due, 1), cap_kw, np.nan)  # a step's line reaches to the next one's start
+        limits[cap_kw] = line(f"cap of {cap_kw:g} kW", start_s / 3600, held, INK, steps=True, dash="dot")
+    load = figure("Load on the feeder", [*traces, *limits.values()], "kW", HOURS, height=420)
+    return Page(
+        "PowerMax by model predictive control",
+        [_finding(name, run, results[name]) for name, run in runs.items()],
+        [
+            Section("The feeder", "Each step's mean load. The cap is drawn where it counts.", [load]),
+            Section("Beside the published results", WHY_DIFFERENT, tables=[_published(runs, results)]),
+            *(_details(name, run) for name, run in runs.items()),
+        ],
+    )
+
+
+def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
+    if found["passed"] is None:
+        return Finding(name, "The run ended before the cap began to count.")
+    service = run.settings["service"]
+    text = (
+        f"The load reached {found['peak_in_window_kw']:.1f} kW under a cap of {service['cap_kw']:g} kW. "
+        f"Non-delivery in {found['ndc']} steps, of {service['max_ndc']} allowed; "
+        f"the owners' eta is {show(found['eta_owners'])}."
+    )
+    if found["slack_steps"]:
+        text += f" In {found['slack_steps']} steps the plan itself could not keep to a limit."
+    if found["solver_failures"]:
+        text += f" The solver failed {found['solver_failures']} times."
+    return Finding(name, text, found["passed"])
+
+
+def _published(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Table:
+    cases = {name: (run.settings["mpc"]["scheme"], run.settings["forecast"]["alpha"]) for name, run in runs.items()}
+    keys = ("eta_2014", "eta", "epsilon", "ndc", "eta_owners")
+    rows = [
+        [name, *case, PUBLISHED.get(case), *(results[name].get(key) for key in keys)] for name, case in cases.items()
+    ]
+    rows += [
+        ["not run", *case, index, *[None] * len(keys)]
+        for case, index in PUBLISHED.items()
+        if case not in cases.values()
+    ]
+    header = ["Run", "Scheme", "alpha", "2014 index, published", "2014 index", "eta", "epsilon", "NDC", "Owners' eta"]
+    return Table(header, rows)
+
+
+def _details(name: str, run: RunFile) -> Section:
+    hours, marks = run.time_s("units") / 3600, fault_marks(run, 3600)
+    loads = [line("households", run.time_s("grid") / 3600, run.series("grid/base_kw"), GREY)]
+    for label, kind, colour in (("buildings", "heating", ORANGE), ("EVs", "ev", BLUE), ("PV", "pv", YELLOW)):
+        loads.append(line(label, hours, kind_series(run, "units/power_kw", kind), colour))
+    figures = [figure("Load by kind", loads, "kW", HOURS, marks)]
+    for title, kind, unit, ideal in (
+        ("Buildings", "heating", "C", (21, 23)),
+        ("EVs", "ev", "State of charge", (0.2, 0.9)),
+    ):
+        if of_kind(run, kind).any():
+            traces = band("ideal", hours, np.full(len(hours), ideal[0]), np.full(len(hours), ideal[1]))
+            for label, reduce, colour in (
+                ("highest", np.max, ORANGE),
+                ("mean", np.mean, GREEN),
+                ("lowest", np.min, BLUE),
+            ):
+                traces.append(line(label, hours, kind_series(run, "units/state", kind, reduce), colour))
+            figures.append(figure(title, traces, unit, HOURS, marks))
+    return Section(name, figures=figures)
