@@ -11,11 +11,12 @@ from aggbench.formats.csvfile import write_csv
 from aggbench.formats.files import REPORT, file_stem, output_folder
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.formats.runfile.tables import table_blocks, table_names
-from aggbench.verification.report.runreport import metrics_of, write_report
+from aggbench.verification.report.runreport import metrics_of, verdict_of, write_report
+from aggbench.verification.verdicts.verdict import VerdictData
 
 
 class Run:
-    """A recorded run: its `metrics`, and pandas tables named as the files that `export` writes."""
+    """A recorded run: its `verdict`, its `metrics`, and pandas tables named as the files that `export` writes."""
 
     def __init__(self, path: str | Path) -> None:
         self._run = RunFile(path)
@@ -31,6 +32,10 @@ class Run:
     @cached_property
     def metrics(self) -> dict[str, Any]:
         return metrics_of(self._run)
+
+    @cached_property
+    def verdict(self) -> VerdictData:
+        return verdict_of(self._run, self.metrics).data()
 
     @property
     def fingerprint(self) -> str:

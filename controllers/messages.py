@@ -69,6 +69,8 @@ KINDS = (
     Kind("meter", (DSO,), DISPATCH, RELIEF, (
         MEASURED,
         Field("kw", NUMBER, "The relief that all units deliver together"),
+        Field("request_seq", NUMBER, "The `seq` of the request in force, once there is one", True),
+        Field("request_kw", NUMBER, "Its `kw`, so that a request that was lost or forgotten is made good", True),
     )),
     Kind("shortfall", (DISPATCH,), DSO, "TC17", (
         Field("kw", NUMBER, "The relief that is not covered; negative for too much, and 0 once all is covered"),

@@ -1,6 +1,6 @@
-"""An aggregator of your own. Run it under TC17:
+"""An aggregator of your own. Put it through the fault suite:
 
-aggbench run tc17-ts2 --set aggregator.controller=examples/my_aggregator.py:MyAggregator
+aggbench test tc17-ts2 --set aggregator.controller=examples/my_aggregator.py:MyAggregator
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ class MyAggregator(Controller):
     def on_start(self, now_ms):
         self.settings = self.context.settings
         self.baseline_kw, self.power_kw, self.min_kw = np.zeros((3, len(self.settings["units"])))
+        self.heard_ms = np.full(len(self.settings["units"]), -np.inf)
         self.seq, self.volume_kw = -1, 0.0
         self.wake_ms = now_ms + 500
 
@@ -26,18 +27,32 @@ class MyAggregator(Controller):
             self.baseline_kw[heard] = body["baseline_kw"]
             self.power_kw[heard] = body["power_kw"]
             self.min_kw[heard] = body["min_kw"]
+            self.heard_ms[heard] = now_ms
         elif message.kind == "activate" and body["seq"] >= self.seq:
-            self.seq, self.volume_kw = body["seq"], body["kw"]
+            self.seq = body["seq"]
+            if not body.get("keep"):  # or it is only a handshake
+                self.volume_kw = body["kw"]
             yield Message("dispatch", "ack", {"seq": self.seq, "kw": self.volume_kw})
-            yield self.setpoints()
+            yield self.setpoints(now_ms)
 
     def on_timer(self, now_ms):
         self.wake_ms = now_ms + round(1000 * self.settings["heartbeat_s"])
-        yield Message("dispatch", "heartbeat", {"delivered_kw": float((self.baseline_kw - self.power_kw).sum())})
-        yield self.setpoints()  # or they would expire
+        delivered_kw = (self.baseline_kw - self.power_kw)[self.in_touch(now_ms)].sum()
+        available_kw = self.flexibility_kw(now_ms).sum()
+        yield Message(
+            "dispatch", "heartbeat", {"delivered_kw": float(delivered_kw), "available_kw": float(available_kw)}
+        )
+        yield self.setpoints(now_ms)  # or they would expire
 
-    def setpoints(self):
-        flexibility_kw = np.maximum(self.baseline_kw - self.min_kw, 0)
-        relief_kw = np.diff(np.minimum(np.cumsum(flexibility_kw), self.volume_kw), prepend=0)
-        body = {"power_kw": self.baseline_kw - relief_kw, "lease_ms": 1000 * self.settings["lease_s"]}
+    def in_touch(self, now_ms):
+        """A unit that has been silent for a whole lease has gone back to neutral."""
+        return self.heard_ms > now_ms - 1000 * max(self.settings["lease_s"], 2 * self.settings["telemetry_s"])
+
+    def flexibility_kw(self, now_ms):
+        return np.maximum(self.baseline_kw - self.min_kw, 0) * self.in_touch(now_ms)
+
+    def setpoints(self, now_ms):
+        relief_kw = np.diff(np.minimum(np.cumsum(self.flexibility_kw(now_ms)), self.volume_kw), prepend=0)
+        power_kw = np.where(relief_kw > 0, self.baseline_kw - relief_kw, np.nan)
+        body = {"power_kw": power_kw, "lease_ms": 1000 * self.settings["lease_s"]}
         return Message(self.settings["fleet"], "setpoint", body)

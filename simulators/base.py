@@ -25,6 +25,7 @@ class Timing:
     step_ms: int = 1000
     flush_ms: int = 60_000
     clock_error_ms: int = 0
+    controller_timeout_s: float = 60.0  # on the wall clock
     measured_at_end: bool = False  # a step is so long that units settle within it, and is measured as it ends
 
     def next_step(self, now_ms: int) -> int:

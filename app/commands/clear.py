@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aggbench.commands import reading
-from aggbench.commands.options import Force, Json, Set
-from aggbench.commands.verify import NOT_MET
+from aggbench.commands.options import NOT_MET, Force, Json, Set
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_free, output_folder
 from aggbench.formats.runfile.facts import OfferFacts

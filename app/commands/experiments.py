@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aggbench.commands import reading
-from aggbench.commands.options import Force, Json, Out, Set
-from aggbench.commands.verify import NOT_MET
+from aggbench.commands.options import NOT_MET, Force, Json, Out, Scheduler, Set, Workers
 from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.files import REPORT
 from aggbench.formats.tomlfile import parse_overrides
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
     from aggbench.experiments.designs.plan import Plan
 
 DesignName = Annotated[str, typer.Argument(metavar="DESIGN", help="A shipped name or a TOML file.")]
-Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Local workers; by default one for each core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Your own dask scheduler: tcp://HOST:PORT.")]
 KeepRuns = Annotated[bool, typer.Option("--keep-runs", help="Keep each run's HDF5 file.")]
 
 

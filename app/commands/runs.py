@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from aggbench.commands.options import Force, Json, NoReport, Out, Set
+from aggbench.commands.options import NOT_MET, Force, Json, NoReport, Out, Set, Strict
 from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.files import REPORT, file_stem, output_folder
 from aggbench.formats.tomlfile import parse_overrides
@@ -30,10 +30,11 @@ def run(
     seed: Annotated[int | None, typer.Option(help="In place of the scenario's.")] = None,
     out: Out = None,
     no_report: NoReport = False,
+    strict: Strict = False,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Run scenarios, print their metrics side by side, and write one report."""
+    """Run scenarios, print their verdicts and metrics, and write one report."""
     from aggbench.scenarios.engine.runner import Interrupted
 
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
@@ -53,20 +54,21 @@ def run(
         if finished:
             _present(finished, None if no_report else folder / REPORT, as_json)
         raise
-    _present(finished, None if no_report else folder / REPORT, as_json)
+    _present(finished, None if no_report else folder / REPORT, as_json, strict)
 
 
 def report(
     files: Annotated[list[Path], typer.Argument(metavar="RUN.h5...", help="Run files.")],
     out: Out = None,
+    strict: Strict = False,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Work out the metrics and the report again, from run files alone."""
+    """Work out the verdict, the metrics and the report again, from run files alone."""
     from aggbench.formats.runfile.reader import RunFile
 
     runs = [RunFile(file) for file in files]
-    _present(files, output_folder(out, f"{runs[0].scenario}-report", [REPORT], force) / REPORT, as_json)
+    _present(files, output_folder(out, f"{runs[0].scenario}-report", [REPORT], force) / REPORT, as_json, strict)
 
 
 def export(
@@ -124,25 +126,35 @@ def _file_names(scenarios: list[str]) -> list[str]:
     return names
 
 
-def _present(files: list[Path], report_file: Path | None, as_json: bool) -> None:
+def _present(files: list[Path], report_file: Path | None, as_json: bool, strict: bool = False) -> None:
     from aggbench.formats.runfile.reader import RunFile
-    from aggbench.verification.report.runreport import by_name, metrics_of, metrics_table, study_page, write_report
+    from aggbench.verification.report.runreport import (
+        by_name,
+        metrics_of,
+        metrics_table,
+        study_page,
+        verdict_of,
+        write_report,
+    )
 
     runs = by_name([RunFile(file) for file in files])
     results = {name: metrics_of(run) for name, run in runs.items()}
-    page = study_page(runs, results) if report_file or not as_json else None
+    verdicts = {name: verdict_of(run, results[name]) for name, run in runs.items()}
+    page = study_page(runs, results, verdicts) if report_file or not as_json else None
     if report_file:
         write_report(runs, results, report_file, page)
     if as_json:
         for name, run in runs.items():
             about = {"scenario": run.scenario, "seed": run.seed, "file": run.path, "report": report_file}
             state = {"complete": run.complete, "simulated_s": run.simulated_s, "wall_s": run.wall_s}
-            print_json({**about, **state, "fingerprint": run.fingerprint, "metrics": results[name]})
-        return
-    table = metrics_table(runs, results)
-    print_table(table.header, table.rows)
-    print()
-    print_findings(page.findings if page else ())
-    print(f"\nRun files: {', '.join(map(str, files))}")
-    if report_file:
-        print(f"Report: {report_file}")
+            found = {"fingerprint": run.fingerprint, "verdict": verdicts[name].data(), "metrics": results[name]}
+            print_json({**about, **state, **found})
+    elif page:
+        table = metrics_table(runs, results)
+        print_table(table.header, table.rows)
+        for findings in (page.findings[len(runs) :], page.findings[: len(runs)]):  # the verdicts come last
+            print()
+            print_findings(findings)
+        print(f"\nRun files: {', '.join(map(str, files))}" + (f"\nReport: {report_file}" if report_file else ""))
+    if strict and any(verdict.result != "passed" for verdict in verdicts.values()):
+        raise typer.Exit(NOT_MET)

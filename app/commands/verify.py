@@ -6,13 +6,11 @@ from typing import Annotated
 import typer
 
 from aggbench.commands import reading
-from aggbench.commands.options import Force, Json, NoReport, Out, Set
+from aggbench.commands.options import NOT_MET, Force, Json, NoReport, Out, Set
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import REPORT, output_folder
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.output import print_findings, print_json, print_table, warn
-
-NOT_MET = 1
 
 
 def register(app: typer.Typer) -> None:

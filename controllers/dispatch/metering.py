@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Iterable
+from itertools import takewhile
 
 HISTORY = 600
 SAME_INSTANT_MS = 50
@@ -10,11 +11,21 @@ Readings = deque[tuple[int, float]]
 
 
 class ShareEstimator:
-    """Compares readings of the same instant. Mixing instants would feed our own moves back to us."""
+    """Compares readings of the same instant. Mixing instants would feed our own moves back to us.
 
-    def __init__(self) -> None:
+    A report that bears no time may be up to `stale_ms` old. All that is known of its sender's delivery then is that it
+    lies among what it has lately reported and been ordered.
+    """
+
+    def __init__(self, stale_ms: int) -> None:
+        self._stale_ms = stale_ms
         self._meter: Readings = deque(maxlen=HISTORY)
         self._reports: defaultdict[str, Readings] = defaultdict(lambda: deque(maxlen=HISTORY))
+        self._hints: defaultdict[str, Readings] = defaultdict(lambda: deque(maxlen=HISTORY))
+
+    @property
+    def metered(self) -> tuple[int, float] | None:
+        return self._meter[-1] if self._meter else None
 
     def note_meter(self, measured_ms: int, kw: float) -> None:
         _note(self._meter, measured_ms, kw)
@@ -22,16 +33,30 @@ class ShareEstimator:
     def note_report(self, name: str, measured_ms: int, kw: float) -> None:
         _note(self._reports[name], measured_ms, kw)
 
-    def unreported_kw(self, reporting: Iterable[str]) -> float | None:
-        """Return the latest metered delivery less that of `reporting`; None if no instant is covered."""
-        reports = [self._reports[name] for name in reporting]
-        if not all(reports):
-            return None
-        covered_ms = min((readings[-1][0] for readings in reports), default=float("inf")) + SAME_INSTANT_MS
-        for measured_ms, kw in reversed(self._meter):
+    def note_hint(self, name: str, now_ms: int, kw: float) -> None:
+        """Note an order, or a report that bears no time."""
+        if kw == kw:
+            self._hints[name].append((now_ms, kw))
+
+    def unreported_kw(self, reporting: Iterable[str], guess_kw: float) -> float:
+        """Return the metered delivery less that of `reporting`: the guess, moved as far as the readings demand."""
+        timed, untimed = [], []
+        for name in reporting:
+            if self._reports[name]:
+                timed.append(self._reports[name])
+            else:
+                untimed.append(self._hints[name])
+        covered_ms = min((readings[-1][0] for readings in timed), default=float("inf")) + SAME_INSTANT_MS
+        for measured_ms, kw in reversed(self._meter) if all(untimed) else ():
             if measured_ms <= covered_ms:
-                return kw - sum(_at(readings, measured_ms) for readings in reports)
-        return None
+                left_kw = kw - sum(_at(readings, measured_ms) for readings in timed)
+                lately = [_since(hints, measured_ms - self._stale_ms) for hints in untimed]
+                return min(max(guess_kw, left_kw - sum(map(max, lately))), left_kw - sum(map(min, lately)))
+        return guess_kw
+
+
+def _since(readings: Readings, time_ms: int) -> list[float]:
+    return [kw for _, kw in takewhile(lambda reading: reading[0] >= time_ms, reversed(readings))] or [readings[-1][1]]
 
 
 def _note(readings: Readings, measured_ms: int, kw: float) -> None:

@@ -21,6 +21,8 @@ RETRY_MS = 500
 REVIEW_MS = 1000
 DEAD_BAND = 0.01  # of the demand: smaller changes in the silent share are not passed on
 DEAD_BAND_FLOOR_KW = 0.1
+UNMET, UNMET_FLOOR_KW = 0.03, 0.5  # of the demand: a meter reading that is further off does not meet it
+UNMET_TIMEOUTS = 3  # how long that may last before the DSO is told
 HAND_BACK_PER_S = 0.05  # of the demand: how fast a returned aggregator moves to its merit-order share
 
 
@@ -42,6 +44,7 @@ class Peer:
     reported_kw: float = 0.0  # the volume that it last said it holds
     delivered_kw: float = 0.0
     ordered_kw: float = 0.0
+    ordered_ms: int = 0
     seq: int = -1
     acked_ms: int = 0
     unacked_since_ms: int | None = None
@@ -70,31 +73,39 @@ class MeritOrderDispatch(Controller):
         self.retry_ms = min(RETRY_MS, self.heartbeat_ms)
         self.review_period_ms = min(REVIEW_MS, self.heartbeat_ms)
         self.peers: dict[str, Peer] = {}
-        self.estimator = ShareEstimator()
+        self.estimator = ShareEstimator(stale_ms=self.timeout_ms)
         self.demand_kw: float | None = None
         self.request_seq = self.seq = -1
+        self.in_force: tuple[int, float] | None = None  # the request, as the meter last gave it
+        self.silent_kw = 0.0
         self.shortfall_kw = 0.0
+        self.met_ms = 0  # when the meter last showed the demand met
+        self.recovering = False
         self.review_ms = 0
 
     def on_start(self, now_ms: int) -> Actions:
         for name in dict.fromkeys(offer["aggregator"] for offer in self.offers):
             self.peers[name] = Peer(name, self._detector(now_ms), now_ms)
         self.review_ms = next_multiple(now_ms, self.review_period_ms)
+        actions: list[Message | Event] = [Event("state", "service delivery")]
+        if "request" in self.context.store:
+            actions += self._on_request(now_ms, *self.context.store["request"])
         self._set_timer()
-        return [Event("state", "service delivery")]
+        return actions
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
         body, peer = message.body, self.peers.get(message.sender)
         if message.kind == "meter":
             self.estimator.note_meter(body["measured_ms"], body["kw"])
+            if body.get("request_seq", -1) > (self.in_force or (-1,))[0]:
+                self.in_force = body["request_seq"], body["request_kw"]
         elif message.kind == "heartbeat" and peer:
             self._on_heartbeat(now_ms, peer, body)
         elif message.kind == "ack" and peer:
             yield from self._on_ack(now_ms, peer, body)
             self._set_timer()
         elif message.kind == "request" and body["seq"] > self.request_seq:
-            self.request_seq, self.demand_kw = body["seq"], body["kw"]
-            yield from self._dispatch(now_ms, everyone=True)
+            yield from self._on_request(now_ms, body["seq"], body["kw"])
             self._set_timer()
 
     def on_timer(self, now_ms: int) -> Actions:
@@ -108,6 +119,7 @@ class MeritOrderDispatch(Controller):
                 peer.standing = Standing.STRUCK
                 yield Event("permanent", peer.name)
                 yield self._tell_dso()
+                yield from self._state()
         if now_ms >= self.review_ms:
             self.review_ms = next_multiple(now_ms, self.review_period_ms)
             yield from self._review(now_ms)
@@ -116,15 +128,27 @@ class MeritOrderDispatch(Controller):
                 yield self._activate(now_ms, peer)
         self._set_timer()
 
+    def _on_request(self, now_ms: int, seq: int, kw: float) -> Iterator[Message | Event]:
+        if self.demand_kw is None:
+            self.met_ms = now_ms
+        self.request_seq, self.demand_kw = self.context.store["request"] = seq, kw
+        return self._dispatch(now_ms, everyone=True)
+
     def _on_heartbeat(self, now_ms: int, peer: Peer, body: dict) -> None:
         peer.detector.heard(now_ms)
         peer.heard_ms = now_ms
         peer.available_kw = body.get("available_kw", math.inf)
         peer.delivered_kw = body["delivered_kw"]
         peer.reported_kw = body.get("kw", peer.delivered_kw)
-        for measured_ms, kw in body.get("readings") or [(now_ms, peer.delivered_kw)]:
+        readings = body.get("readings", ())
+        for measured_ms, kw in readings if readings is not None else ():
             self.estimator.note_report(peer.name, measured_ms, kw)
-        peer.forgot = body.get("seq", peer.seq) < 0 <= peer.seq
+        self.estimator.note_hint(peer.name, now_ms, peer.delivered_kw)
+        if "seq" in body:
+            peer.forgot = body["seq"] < 0 <= peer.seq
+        else:  # it does not say which order it holds, so go by what it delivers
+            astray = abs(peer.delivered_kw - peer.ordered_kw) > self._dead_band_kw()
+            peer.forgot = astray and peer.seq >= 0 and now_ms - peer.ordered_ms > self.timeout_ms
 
     def _on_ack(self, now_ms: int, peer: Peer, body: dict) -> Iterator[Message | Event]:
         if peer.standing is Standing.RESPONSIVE:
@@ -143,30 +167,39 @@ class MeritOrderDispatch(Controller):
             yield from self._take_back(peer, body["kw"])
 
     def _give_up_on(self, peer: Peer) -> Iterator[Event]:
-        first = len(self._responsive()) == len(self.peers)
+        self.silent_kw += peer.delivered_kw
         silent = peer.unacked_since_ms is None or peer.detector.deadline_ms <= self._deadline_ms(peer)
         peer.lost_ms = peer.heard_ms if silent else min(peer.heard_ms, peer.unacked_since_ms or 0)
         peer.standing = Standing.UNRESPONSIVE
         peer.unacked_since_ms = peer.pinned_kw = peer.steady_since_ms = None
         yield Event("unresponsive", peer.name, "no heartbeat" if silent else "no ack")
-        if first:
-            yield Event("state", "fault recovery")
+        yield from self._state()
 
     def _take_back(self, peer: Peer, holding_kw: float) -> Iterator[Message | Event]:
         struck = peer.standing is Standing.STRUCK
         peer.standing = Standing.RESPONSIVE
         peer.pinned_kw = peer.ordered_kw = holding_kw
+        self.silent_kw -= peer.delivered_kw
         peer.forgot = False
         peer.probes.clear()
         yield Event("responsive", peer.name)
         if struck:
             yield self._tell_dso()
-        if len(self._responsive()) == len(self.peers):
-            yield Event("state", "service delivery")
+        yield from self._state()
+
+    def _state(self) -> Iterator[Event]:
+        """Recovery is over once each silent aggregator is back, or is struck from the list."""
+        recovering = any(peer.standing is Standing.UNRESPONSIVE for peer in self.peers.values())
+        if recovering != self.recovering:
+            self.recovering = recovering
+            struck = ", ".join(self._struck())
+            yield Event("state", "fault recovery" if recovering else "service delivery", struck and f"without {struck}")
 
     def _review(self, now_ms: int) -> Iterator[Message | Event]:
         """Follow the silent share, move returned aggregators on, and shake hands with those we hear again."""
-        unsettled = False
+        if self.in_force and self.in_force[0] > self.request_seq:  # the request itself was lost
+            yield from self._on_request(now_ms, *self.in_force)
+        unsettled = bool(self._unmet_kw(now_ms))
         for peer in self.peers.values():
             if peer.standing is not Standing.RESPONSIVE:
                 unsettled = True
@@ -184,15 +217,18 @@ class MeritOrderDispatch(Controller):
         if self.demand_kw is None:
             return
         responsive = self._responsive()
-        wanted_kw = self.demand_kw - self._silent_kw(responsive)
+        self.silent_kw = self._silent_kw(responsive)
+        wanted_kw = self.demand_kw - self.silent_kw
         handing_back = any(peer.pinned_kw is not None for peer in responsive)
         shares = self._plan(wanted_kw, responsive, move_on=not everyone)
-        dead_band_kw = max(DEAD_BAND * self.demand_kw, DEAD_BAND_FLOOR_KW)
+        dead_band_kw = self._dead_band_kw()
         moves = [abs(shares[peer.name] - peer.ordered_kw) for peer in responsive]
         for peer, move_kw in zip(responsive, moves, strict=True):
             if everyone or (move_kw > 0 and (handing_back or sum(moves) > dead_band_kw)):
                 yield self._order(now_ms, peer, shares[peer.name])
         gap_kw = wanted_kw - sum(shares.values())
+        if abs(gap_kw) <= dead_band_kw:  # all is ordered, but an aggregator may not be keeping its word
+            gap_kw = self._unmet_kw(now_ms)
         was_short, short = bool(self.shortfall_kw), abs(gap_kw) > dead_band_kw
         self.shortfall_kw = gap_kw if short else 0.0
         if short != was_short:
@@ -204,10 +240,16 @@ class MeritOrderDispatch(Controller):
         """A cut-off aggregator goes on delivering and a crashed one does not: only the meter can tell."""
         if len(responsive) == len(self.peers):
             return 0.0
-        metered_kw = self.estimator.unreported_kw(peer.name for peer in responsive)
-        if metered_kw is not None:
-            return metered_kw
-        return sum(peer.delivered_kw for peer in self.peers.values() if peer.standing is not Standing.RESPONSIVE)
+        return self.estimator.unreported_kw((peer.name for peer in responsive), self.silent_kw)
+
+    def _unmet_kw(self, now_ms: int) -> float:
+        """Return what the meter shows to be missing of the demand, once that has lasted."""
+        if not self.recovery or self.demand_kw is None or not self.estimator.metered:
+            return 0.0
+        measured_ms, kw = self.estimator.metered
+        if abs(self.demand_kw - kw) <= max(UNMET * self.demand_kw, UNMET_FLOOR_KW):
+            self.met_ms = now_ms
+        return self.demand_kw - kw if measured_ms - self.met_ms > UNMET_TIMEOUTS * self.timeout_ms else 0.0
 
     def _plan(self, wanted_kw: float, responsive: list[Peer], move_on: bool) -> dict[str, float]:
         limits = {peer.name: peer.available_kw for peer in responsive}
@@ -229,7 +271,8 @@ class MeritOrderDispatch(Controller):
         return ideal
 
     def _order(self, now_ms: int, peer: Peer, kw: float) -> Message:
-        peer.ordered_kw, peer.seq = kw, self._next_seq(now_ms)
+        peer.ordered_kw, peer.ordered_ms, peer.seq = kw, now_ms, self._next_seq(now_ms)
+        self.estimator.note_hint(peer.name, now_ms, kw)
         if self.recovery and peer.unacked_since_ms is None:
             peer.unacked_since_ms = now_ms
         return self._activate(now_ms, peer)
@@ -251,8 +294,13 @@ class MeritOrderDispatch(Controller):
         return self.seq
 
     def _tell_dso(self) -> Message:
-        struck = [peer.name for peer in self.peers.values() if peer.standing is Standing.STRUCK]
-        return Message("dso", "shortfall", {"kw": self.shortfall_kw, "struck": struck})
+        return Message("dso", "shortfall", {"kw": self.shortfall_kw, "struck": self._struck()})
+
+    def _struck(self) -> list[str]:
+        return [peer.name for peer in self.peers.values() if peer.standing is Standing.STRUCK]
+
+    def _dead_band_kw(self) -> float:
+        return max(DEAD_BAND * (self.demand_kw or 0.0), DEAD_BAND_FLOOR_KW)
 
     def _responsive(self) -> list[Peer]:
         return [peer for peer in self.peers.values() if peer.standing is Standing.RESPONSIVE]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import asdict, dataclass
-from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
 
@@ -11,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from aggbench.experiments.batches import cluster
-from aggbench.experiments.batches.folder import CELL, LEADING, TABLE, BatchFolder, open_batch
+from aggbench.experiments.batches.folder import CELL, LEADING, RESULTS_REVISION, TABLE, BatchFolder, open_batch
 from aggbench.experiments.batches.jobs import Job
 from aggbench.experiments.batches.parcel import Parcel, pack
 from aggbench.experiments.designs.design import Design, as_written
 from aggbench.experiments.designs.designfile import labels_of
 from aggbench.formats.csvfile import write_csv
-from aggbench.formats.errors import RunError
+from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.files import REPORT
 
 ROWS_PER_PIECE = 500
@@ -132,8 +131,9 @@ def _run_missing(batch: Batch, parcel: Parcel, where: Where, watcher: Watcher) -
         paths = parcel.packed_paths(draft.data)
         return number, Job(draft=asdict(draft), paths=paths, timeout_s=design.timeout_s, keep=where.keep_runs)
 
-    if batch.reused and folder.made_by != version("aggbench"):
-        watcher.tell(f"The earlier runs are from aggbench {folder.made_by}; add --force to make them again.")
+    if folder.revision != RESULTS_REVISION:
+        differs = f"was begun by aggbench {folder.made_by}, whose results differ from this one's"
+        raise InputError(folder.path, f"{differs}; add --force to start again, or finish it with that version")
     jobs = (job(number) for number in range(1, design.total + 1) if not folder.done[number])
     with cluster.connect(where.scheduler, where.workers, design.total - batch.reused) as client:
         watcher.tell(f"{design.total - batch.reused:,} runs to make, into {folder.path}")

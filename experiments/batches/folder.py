@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
-from typing import BinaryIO, TypedDict
+from typing import BinaryIO, NotRequired, TypedDict
 
 import locket
 import numpy as np
@@ -19,6 +19,7 @@ from aggbench.formats.files import REPORT, output_folder, read_text
 from aggbench.scenarios.engine.template import toml_value
 
 FORMAT, FORMAT_VERSION = "aggbench-batch", 1
+RESULTS_REVISION = 2  # raise it with any change by which the same scenario and seed give other results
 HEADER, JOURNAL, TABLE, RUNS, LOCK = "batch.json", "journal.jsonl", "runs.csv", "runs", ".lock"
 LEADING = ("run", "replicate", "seed", "status", "fingerprint")  # the table's first columns; the factors follow
 CELL = "cell"  # and this column ends them
@@ -29,6 +30,7 @@ class Header(TypedDict):
     format: str
     format_version: int
     aggbench: str
+    results_revision: NotRequired[int]
     levels: dict[str, list[str]]
     design: dict[str, object]
 
@@ -36,8 +38,9 @@ class Header(TypedDict):
 class BatchFolder:
     """Knows where in the journal each run's last result is, and holds none of them in memory."""
 
-    def __init__(self, path: Path, journal: BinaryIO, total: int, made_by: str) -> None:
-        self.path, self._journal, self.made_by = path, journal, made_by
+    def __init__(self, path: Path, journal: BinaryIO, total: int, header: Header) -> None:
+        self.path, self._journal = path, journal
+        self.made_by, self.revision = str(header.get("aggbench")), header.get("results_revision", 1)
         self._offsets = np.full(total + 1, -1)
         self.done = np.zeros(total + 1, dtype=bool)  # by run number
         self._end = 0
@@ -96,7 +99,7 @@ def open_batch(out: Path | None, design: Design, parcel: Parcel, force: bool) ->
             problem = f"holds the results of another design, which differs in {', '.join(changed[:6])}"
             raise InputError(path, f"{problem}; choose another --out, or add --force to start again")
         with (path / JOURNAL).open("ab", buffering=0) as journal:
-            yield BatchFolder(path, journal, design.total, str(header.get("aggbench")))
+            yield BatchFolder(path, journal, design.total, header)
     finally:
         lock.release()
 
@@ -123,6 +126,7 @@ def _start(path: Path, design: Design, identity: Mapping[str, object]) -> None:
         old.unlink(missing_ok=True)
     levels = {factor.key: [str(as_written(level)) for level in factor.levels] for factor in design.factors}
     about = {"format": FORMAT, "format_version": FORMAT_VERSION, "aggbench": version("aggbench")}
+    about["results_revision"] = RESULTS_REVISION
     partial = path / f"{HEADER}.partial"
     partial.write_text(json.dumps({**about, "levels": levels, "design": identity}, indent=1) + "\n", encoding="utf-8")
     partial.replace(path / HEADER)

@@ -86,7 +86,9 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
 def _forget_modules(scratch: Path) -> None:
     """A global in the user's code must not reach the next run, or results would depend on the number of workers."""
     for name, module in list(sys.modules.items()):
-        if scratch.name in str(getattr(module, "__dict__", {}).get("__file__")):
+        about = getattr(module, "__dict__", {})
+        # A folder without `__init__.py` has no file, only a path. Left behind, it would hand out its old modules.
+        if scratch.name in str(about.get("__file__") or about.get("__path__")):
             del sys.modules[name]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggbench.controllers.base import to_ms
+from aggbench.controllers.election.bully import CHECK_TRIES
 from aggbench.formats.errors import Problems
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.scenarios.election.settings import ElectionSettings
@@ -15,6 +16,7 @@ from aggbench.scenarios.parts.grid import plan_grid, plan_load, read_grid
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.portfolio import at_rest, by_aggregator, fleets_of, generate, own_units
 from aggbench.scenarios.parts.profiles import read_requests
+from aggbench.scenarios.parts.require import watching
 from aggbench.scenarios.parts.weather import plan_weather
 from aggbench.simulators.buyers.dso import DsoSetup
 from aggbench.simulators.buyers.schedule import Schedule
@@ -24,6 +26,7 @@ from aggbench.simulators.grid.model import GridModel
 from aggbench.simulators.grid.setup import GridSetup
 from aggbench.simulators.hosts.controllers import Member
 from aggbench.simulators.hosts.election import ElectionSetup
+from aggbench.simulators.ict.network import Watched
 
 AGGREGATOR = "aggregator-1"
 
@@ -68,10 +71,12 @@ def prepare(settings: ElectionSettings, problems: Problems) -> ElectionPlan:
         times_s = np.arange(0, settings.duration_s, max(dso.hold_s, settings.step_s))
         playback = Schedule(times_s.tolist(), (np.resize(dso.shares, len(times_s)) * flexibility_kw).tolist())
     start_ms, period_ms, on_grid = to_ms(dso.start_s), to_ms(dso.period_s), plan_grid(settings, "CIGRE LV", units, load)
+    ders = DersSetup(units, step_ms, weather, start_ms=start_ms, records_room=True)
+    ict, links = plan_ict(settings, problems, members), {"dso": Watched("dso", [AGGREGATOR])}
     return ElectionPlan(
-        ict=plan_ict(settings, problems, members),
+        ict=watching(ict, ders, links, election.check_timeout_s, election.check_timeout_s / CHECK_TRIES, nodes=True),
         grid=on_grid,
-        ders=DersSetup(units, step_ms, weather, start_ms=start_ms),
+        ders=ders,
         dso=DsoSetup(start_ms, period_ms, period_ms, playback=playback, provider=AGGREGATOR),
         election=ElectionSetup(members, fleets_of(units)),
         lease_s=aggregator.lease_s,

@@ -1,6 +1,6 @@
 """The settings of the election study."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -8,6 +8,7 @@ from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.elections.membership import MAX_NODES, HierarchySettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import Moment, Period
 from aggbench.scenarios.tc17.settings import ServiceSettings
@@ -50,7 +51,21 @@ class AggregatorSettings(ControllerSettings):
     """How long a unit keeps a set-point that is not renewed. Units report, and it is renewed, each electrical step."""
 
 
+class ElectionRequirements(RequireSettings):
+    skip: list[Literal["runs", "elects", "recovers", "rides_through", "calm", "owners"]] = Field(
+        [], examples=[["calm"]]
+    )
+    """Requirements that do not apply, of `runs`, `elects`, `recovers`, `rides_through`, `calm` and `owners`."""
+    takeover_s: Period | None = Field(None, examples=[10])
+    """How soon after the start, or a fault, the nodes must agree. By default five times the sum of the timers."""
+    recover_s: Period = 30
+    """How soon after all faults are over delivery must be in the band to stay."""
+    false_elections: int = Field(0, ge=0)
+    """How many terms of office may be doubted while the leader is up and no link is cut."""
+
+
 class ElectionSettings(RunSettings):
+    require: ElectionRequirements = ElectionRequirements()
     election: ElectionTable = ElectionTable()
     portfolio: NodeSettings = NodeSettings()
     dso: DsoSettings = DsoSettings()

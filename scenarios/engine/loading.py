@@ -92,7 +92,7 @@ def check_scenario(draft: Draft) -> Scenario:
     """Check the settings and the files that they name, and report every problem at once."""
     from aggbench.scenarios.engine.placement import check_places
     from aggbench.scenarios.parts.lab.devices import check_devices, plan_devices
-    from aggbench.scenarios.parts.settings import check_common
+    from aggbench.scenarios.parts.settings import check_common, unused_keys
 
     problems = Problems(draft.source)
     settings = validate(draft.module.Settings, draft.data, problems)
@@ -104,6 +104,8 @@ def check_scenario(draft: Draft) -> Scenario:
         plan_devices(devices, settings, scenario.plan, problems)
     check_places(scenario, problems)
     problems.raise_any()
+    grid = scenario.plan.grid
+    scenario.plan.unused += unused_keys(settings, bool(grid and grid.model()))
     return scenario
 
 

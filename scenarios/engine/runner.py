@@ -101,7 +101,7 @@ def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> 
         bench.collector.finalize()
         file.unlink()
         raise
-    for text in cautions(bench.lab):
+    for text in (*(f"{scenario.draft.source}: {unused}" for unused in scenario.plan.unused), *cautions(bench.lab)):
         LOG.warning(text)
 
 

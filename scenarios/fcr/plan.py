@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggbench.controllers.base import to_ms
+from aggbench.controllers.messages import AGGREGATOR
 from aggbench.formats.errors import InputError, Problems
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.scenarios.fcr.settings import FcrSettings
@@ -64,7 +65,7 @@ def prepare(settings: FcrSettings, problems: Problems) -> FcrPlan:
         frequency=FrequencySetup(times_s.tolist(), hz.tolist(), terms, [name] if measured_at == "aggregator" else []),
         ders=DersSetup(units, to_ms(settings.step_s), weather, droop=terms),
         grid=on_grid if wants_grid(settings) else None,
-        aggregators=HostSetup({name: Member(settings.aggregator.controller, own)}),
+        aggregators=HostSetup({name: Member(settings.aggregator.controller, own, AGGREGATOR)}),
         lease_s=lease_s,
         gauges=[Gauge("Frequency", "service/frequency_hz", "Hz"), *RELIEF],
         facts={"units": on_grid.units},

@@ -8,6 +8,7 @@ from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import OptionalGridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share, Start
 
@@ -71,7 +72,15 @@ class ServiceSettings(Table):
     """When the service begins to count. Before it, the aggregator gets to know its units."""
 
 
+class FcrRequirements(RequireSettings):
+    skip: list[Literal["runs", "follows", "owners"]] = Field([], examples=[["follows"]])
+    """Requirements that do not apply, of `runs`, `follows` and `owners`."""
+    max_ndc: int = Field(0, ge=0)
+    """How many steps may lie outside what the contract accepts."""
+
+
 class FcrSettings(RunSettings):
+    require: FcrRequirements = FcrRequirements()
     frequency: FrequencySettings = FrequencySettings()
     portfolio: FcrPortfolioSettings = FcrPortfolioSettings()
     grid: OptionalGridSettings = OptionalGridSettings()

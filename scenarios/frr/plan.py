@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggbench.controllers.base import to_ms
+from aggbench.controllers.messages import AGGREGATOR
 from aggbench.formats.errors import InputError, Problems
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.scenarios.frr.history import simulate_history, winter_day
@@ -58,7 +59,7 @@ def prepare(settings: FrrSettings, problems: Problems) -> FrrPlan:
         ders=DersSetup(units, to_ms(step_s), weather, reports_weather=True, available=available, noise=houses.noise),
         grid=on_grid if wants_grid(settings) else None,
         buyer=ReserveSetup(name, schedule),
-        aggregators=HostSetup({name: Member(settings.aggregator.controller, own)}),
+        aggregators=HostSetup({name: Member(settings.aggregator.controller, own, AGGREGATOR)}),
         lease_s=lease_s,
         gauges=[*RELIEF, Gauge("Coldest house", "units/state", "C", np.min)],
         facts={

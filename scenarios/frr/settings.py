@@ -9,6 +9,7 @@ from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import OptionalGridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import Moment, Period, Share, Step
 from aggbench.scenarios.parts.weather import WeatherSettings
@@ -79,11 +80,19 @@ class FrrAggregatorSettings(ControllerSettings):
     """How long a house keeps a set-point that is not renewed. By default three steps."""
 
 
+class FrrRequirements(RequireSettings):
+    skip: list[Literal["runs", "follows", "owners"]] = Field([], examples=[["follows"]])
+    """Requirements that do not apply, of `runs`, `follows` and `owners`."""
+    max_ndc: int = Field(0, ge=0)
+    """How many steps may lie outside what the contract accepts."""
+
+
 class FrrSettings(RunSettings):
     duration_s: Period = 4200
     """The run's length in simulated time."""
     step_s: Step = 60
     """The step: houses report, and the aggregator decides, once in each."""
+    require: FrrRequirements = FrrRequirements()
     portfolio: HousePortfolioSettings = HousePortfolioSettings()
     grid: OptionalGridSettings = OptionalGridSettings()
     houses: HouseSettings = HouseSettings()

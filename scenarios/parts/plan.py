@@ -36,6 +36,7 @@ class Plan:
     facts: Facts
     lease_s: float  # how long a silent unit may still be following a set-point
     gauges: list[Gauge] = field(default_factory=RELIEF.copy)
+    unused: list[str] = field(default_factory=list)  # keys that were set to no effect, each with the reason
     hardware: Hardware | None = None  # filled in for any study that is given devices
 
     @property

@@ -1,5 +1,6 @@
 """The settings that every study takes. A study's own add to these tables, and may change their defaults."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic import Field
@@ -12,6 +13,7 @@ from aggbench.scenarios.parts.lab.device_settings import DeviceSettings
 from aggbench.scenarios.parts.lab.places import PlaceSettings, RealtimeSettings
 from aggbench.scenarios.parts.network import FaultSettings, IctSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.values import Period, Step
 from aggbench.scenarios.parts.weather import WeatherSettings
 from aggbench.simulators.base import Timing
@@ -35,6 +37,9 @@ class RunSettings(Table):
     """The electrical step."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Decides every random draw."""
+    controller_timeout_s: float = Field(60, ge=0.01, le=86400)
+    """The time on the wall clock that one call of your controller may take."""
+    require: RequireSettings = RequireSettings()
     grid: GridSettings = GridSettings()
     baseload: BaseloadSettings = BaseloadSettings()
     weather: WeatherSettings = WeatherSettings()
@@ -52,7 +57,8 @@ class RunSettings(Table):
 
     def timing(self) -> Timing:
         step_ms = to_ms(self.step_s)
-        return Timing(to_ms(self.duration_s), step_ms, ROWS_PER_FLUSH * step_ms, round(self.ict.clock_error_ms))
+        end_ms, error_ms = to_ms(self.duration_s), round(self.ict.clock_error_ms)
+        return Timing(end_ms, step_ms, ROWS_PER_FLUSH * step_ms, error_ms, self.controller_timeout_s)
 
 
 def check_common(settings: RunSettings, problems: Problems) -> None:
@@ -74,3 +80,13 @@ def check_common(settings: RunSettings, problems: Problems) -> None:
         if isinstance(table, ControllerSettings) and table.controller:
             with problems.under(f"{key}.controller"):
                 load_controller(table.controller)
+
+
+def unused_keys(settings: RunSettings, has_power_flow: bool) -> Iterator[str]:
+    """Yield the keys that were set and can have no effect, with the reason. They are warned of, and not refused."""
+    if settings.portfolio.file:
+        for key in sorted(settings.portfolio.model_fields_set - {"file", "read", "availability"}):
+            yield f"portfolio.{key}: is for generated units, and has no effect on those of portfolio.file"
+    if not has_power_flow:
+        for key in sorted(settings.grid.model_fields_set & {"max_loading", "min_vm_pu", "max_vm_pu"}):
+            yield f"grid.{key}: has no effect without a power flow; set grid.file"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aggbench.controllers import messages
 from aggbench.controllers.base import to_ms
 from aggbench.controllers.mpc.central import PlannedUnit
 from aggbench.formats.errors import Problems
@@ -204,8 +205,9 @@ def _members(settings: PowermaxSettings, units: UnitTable, steps: int) -> dict[s
     if settings.mpc.scheme == "distributed":
         for name, model in zip(units["aggregator"], models, strict=False):
             agent = shared | {"fleet": fleet_name(name), "units": [model], "options": settings.agent.options}
-            agents[name] = Member(settings.agent.controller, agent)
+            agents[name] = Member(settings.agent.controller, agent, messages.AGENT)
         own["agents"] = list(agents)
     else:
         own |= {"fleet": fleet_name(AGGREGATOR), "units": models}
-    return {AGGREGATOR: Member(settings.aggregator.controller or CONTROLLERS[settings.mpc.scheme], own), **agents}
+    controller = settings.aggregator.controller or CONTROLLERS[settings.mpc.scheme]
+    return {AGGREGATOR: Member(controller, own, messages.AGGREGATOR), **agents}

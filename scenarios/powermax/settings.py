@@ -9,6 +9,7 @@ from aggbench.controllers.base import DAY_S
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import BaseloadSettings, OptionalGridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import Moment, Period, Share
 from aggbench.scenarios.parts.weather import DaysSettings
@@ -99,7 +100,13 @@ class AgentSettings(ControllerSettings):
     """Distributed: each unit's agent, as `file.py:Class` or `module:Class`. This code is run."""
 
 
+class PowermaxRequirements(RequireSettings):
+    skip: list[Literal["runs", "cap", "feeder", "owners"]] = Field([], examples=[["feeder"]])
+    """Requirements that do not apply, of `runs`, `cap`, `feeder` and `owners`."""
+
+
 class PowermaxSettings(RunSettings):
+    require: PowermaxRequirements = PowermaxRequirements()
     feeder: FeederSettings = FeederSettings()
     grid: OptionalGridSettings = OptionalGridSettings()
     baseload: HouseholdSettings = HouseholdSettings()

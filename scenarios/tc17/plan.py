@@ -1,8 +1,9 @@
 """From TC17's settings to each simulator's, checking all that the settings refer to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aggbench.controllers.base import to_ms
+from aggbench.controllers.messages import AGGREGATOR, DISPATCH
 from aggbench.formats.errors import Problems, suggest
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.scenarios.parts.grid import plan_grid, plan_load, read_grid
@@ -10,13 +11,16 @@ from aggbench.scenarios.parts.network import plan_network
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.portfolio import MIX, by_aggregator, fleets_of, own_units
 from aggbench.scenarios.parts.profiles import read_requests
+from aggbench.scenarios.parts.require import watching
 from aggbench.scenarios.parts.weather import plan_weather
 from aggbench.scenarios.tc17.settings import Tc17Settings
-from aggbench.scenarios.tc17.sizing import size
+from aggbench.scenarios.tc17.sizing import cut_time_s, size
 from aggbench.simulators.buyers.dso import DsoSetup
 from aggbench.simulators.ders.simulator import DersSetup
+from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.setup import GridSetup
 from aggbench.simulators.hosts.controllers import HostSetup, Member
+from aggbench.simulators.ict.network import IctSetup, Watched
 
 
 @dataclass(kw_only=True)
@@ -35,7 +39,7 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
         playback = read_requests(dso.file, dso.column, settings.duration_s, dso.read) if dso.file else None
     weather, known = plan_weather(settings, problems), len(problems.found)
     grid = read_grid(settings, problems, "CIGRE LV")
-    load, units = plan_load(settings, problems, grid), own_units(own, problems, grid)
+    load, units = _with_jump(settings, plan_load(settings, problems, grid)), own_units(own, problems, grid)
     if grid and load.kw[0] <= 0 and len(problems.found) == known:
         problems.add("baseload.level_kw", f"{grid.source}: has no load; set this to spread one over its load buses")
     if grid and len(problems.found) == known and (units or own.units >= own.aggregators):
@@ -61,14 +65,17 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
         "heartbeat_s": settings.dispatch.heartbeat_s,
         "telemetry_s": telemetry_s,
     }
-    members = {name: Member(settings.aggregator.controller, shared | fleet) for name, fleet in aggregators.items()}
+    members = {
+        name: Member(settings.aggregator.controller, shared | fleet, AGGREGATOR) for name, fleet in aggregators.items()
+    }
     start_ms, on_grid = to_ms(dso.start_s), plan_grid(settings, "CIGRE LV", units, load)
+    ders = DersSetup(units, to_ms(telemetry_s), weather, start_ms=start_ms, records_room=True)
     return Tc17Plan(
-        ict=ict,
+        ict=watched(settings, ict, ders),
         grid=on_grid,
-        ders=DersSetup(units, to_ms(telemetry_s), weather, start_ms=start_ms),
+        ders=ders,
         dso=DsoSetup(start_ms, to_ms(dso.period_s), to_ms(dso.meter_period_s), sizing.limit_kw, dso.margin, playback),
-        dispatch=HostSetup({"dispatch": Member(settings.dispatch.controller, dispatch)}),
+        dispatch=HostSetup({"dispatch": Member(settings.dispatch.controller, dispatch, DISPATCH)}),
         aggregators=HostSetup(members),
         lease_s=settings.aggregator.lease_s,
         facts={
@@ -79,6 +86,24 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
             "units": on_grid.units,
         },
     )
+
+
+def watched(settings: Tc17Settings, ict: IctSetup, ders: DersSetup, nodes: bool = False) -> IctSetup:
+    """Have it recorded whether the dispatch unit is up, and whom it could reach."""
+    links = {name: Watched("dispatch", [name]) for name in ("dso", *dict.fromkeys(ders.units["aggregator"]))}
+    timeout_s, heartbeat_s = settings.dispatch.resolved()["timeout_s"], settings.dispatch.heartbeat_s
+    return watching(ict, ders, {"dispatch": Watched("dispatch"), **links}, timeout_s, heartbeat_s, nodes)
+
+
+def _with_jump(settings: Tc17Settings, load: LoadSetup) -> LoadSetup:
+    cut_s, sudden = cut_time_s(settings), settings.baseload.sudden
+    if settings.baseload.file or not sudden or not 0.001 < cut_s < settings.duration_s:
+        return load
+    first_kw, last_kw = load.kw
+    jump_kw = sudden * (last_kw - first_kw)
+    before_kw = first_kw + (last_kw - first_kw - jump_kw) * cut_s / settings.duration_s
+    times_s = [0.0, cut_s - 0.001, cut_s, settings.duration_s]
+    return replace(load, times_s=times_s, kw=[first_kw, before_kw, before_kw + jump_kw, last_kw])
 
 
 def _check(settings: Tc17Settings, problems: Problems) -> None:

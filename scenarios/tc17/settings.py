@@ -8,6 +8,7 @@ from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share
 
@@ -20,6 +21,8 @@ class LimitedGridSettings(GridSettings):
 class RisingLoadSettings(BaseloadSettings):
     trend: float = Field(0.1, gt=-1, le=10)
     """Its change over the run, as a share of the level; may be negative."""
+    sudden: Share = 0.0
+    """The share of that change which comes all at once, as the first fault strikes."""
     variability: Share = 0.005
     """The standard deviation of its random part, over the mean."""
 
@@ -103,7 +106,23 @@ class ServiceSettings(Table):
     """The least margin."""
 
 
+class Tc17Requirements(RequireSettings):
+    skip: list[Literal["runs", "recovers", "rides_through", "honest", "calm", "merit_order", "detects", "owners"]] = (
+        Field([], examples=[["detects"]])
+    )
+    """Requirements that do not apply, such as `detects` for a product that tells nobody of its alarms."""
+    recover_s: Period | None = Field(None, examples=[60])
+    """How soon after all faults delivery must be in the band to stay. By default `dispatch.hold_off_s` + 30."""
+    detection_s: Period | None = Field(None, examples=[9])
+    """The silence of an aggregator within which it must be named. By default twice `dispatch.timeout_s`."""
+    false_alarms: int = Field(0, ge=0)
+    """How many alarms about an aggregator that was answering in time are accepted."""
+    cost_ratio: float = Field(1.1, ge=1)
+    """The most that the activations may cost, over the cheapest for the same volume."""
+
+
 class Tc17Settings(RunSettings):
+    require: Tc17Requirements = Tc17Requirements()
     grid: LimitedGridSettings = LimitedGridSettings()
     baseload: RisingLoadSettings = RisingLoadSettings()
     portfolio: Tc17PortfolioSettings = Tc17PortfolioSettings()

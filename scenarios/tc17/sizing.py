@@ -1,6 +1,6 @@
 """Sizing TC17's limit, portfolio and offers to a grid, so that the cut matters.
 
-Each aggregator offers a cheap and a dear block. At t2 the demand lies in the middle of the first
+Each aggregator offers a cheap and a dear block. At t2 the demand lies a third of the way into the first
 aggregator's dear block. The others can fall to nothing, or rise to cover all of the demand.
 """
 
@@ -21,9 +21,10 @@ from aggbench.simulators.grid.powerflow import PowerFlow
 DEMAND_AT_CUT = 0.12  # of the base load, at least
 START_OVERLOAD = 0.03  # of the base load, at least
 # Blocks, as shares of the demand at t2.
-FIRST_CHEAP, OTHERS_CHEAP, FIRST_DEAR = 0.15, 0.55, 0.6
+FIRST_CHEAP, OTHERS_CHEAP, FIRST_DEAR = 0.15, 0.55, 0.9
 DEEPEST_FALL = 0.45  # of the demand at t2: less than the others' cheap blocks, so they can offset it
 RESERVE = 1.15  # the others' offers, over the greatest demand
+CHEAPEST, DEAREST = 10.0, 320.0
 HEADROOM = 1.2  # an aggregator's flexibility, over its offers
 
 
@@ -32,6 +33,11 @@ class Sizing:
     limit_kw: float
     units: UnitTable
     offers: list[OfferFacts]
+
+
+def cut_time_s(settings: Tc17Settings) -> float:
+    """Return t2. A fault that is switched off still counts, so that the run with it and without it can be compared."""
+    return min(min((f.at_s for f in settings.faults.values()), default=settings.duration_s / 3), settings.duration_s)
 
 
 def size(
@@ -43,10 +49,11 @@ def size(
     weather: Conditions,
 ) -> Sizing:
     """Fill in whichever of the limit, the units and the offers the user left out. The seed plays no part."""
-    cut_s = min(min((f.at_s for f in settings.faults.values()), default=settings.duration_s / 3), settings.duration_s)
-    times_s = np.array([0.0, cut_s, settings.duration_s, *(t for t in baseload.times_s if t < settings.duration_s)])
+    cut_s = cut_time_s(settings)
+    before_s = cut_s - 0.001 * bool(settings.baseload.sudden)
+    times_s = np.array([0.0, before_s, settings.duration_s, *(t for t in baseload.times_s if t < settings.duration_s)])
     loads_kw = np.interp(times_s, baseload.times_s, baseload.kw)
-    points_kw = [loads_kw[0], loads_kw[1], loads_kw[times_s >= cut_s].min(), loads_kw.max()]
+    points_kw = [loads_kw[0], loads_kw[1], loads_kw[times_s >= before_s].min(), loads_kw.max()]
     level_kw, margin = loads_kw[0], settings.dso.margin
     offers = [
         OfferFacts(aggregator=o.aggregator, volume_kw=o.volume_kw, price=o.price)
@@ -105,8 +112,8 @@ def _interleaved(names: list[str], at_cut_kw: float, greatest_kw: float) -> list
     cheap = [FIRST_CHEAP * at_cut_kw] + [OTHERS_CHEAP * at_cut_kw / others] * others
     dear = [FIRST_DEAR * at_cut_kw] + [others_dear_kw / others] * others
     return [
-        {"aggregator": name, "volume_kw": float(f"{volume_kw:.4g}"), "price": 10.0 * rank}
-        for rank, (name, volume_kw) in enumerate(zip(names * 2, cheap + dear, strict=True), 1)
+        {"aggregator": name, "volume_kw": float(f"{volume_kw:.4g}"), "price": price}
+        for name, volume_kw, price in zip(names * 2, cheap + dear, _prices(2 * len(names)), strict=True)
     ]
 
 
@@ -114,7 +121,13 @@ def _one_offer_each(units: UnitTable, weather: Conditions) -> list[OfferFacts]:
     volumes = dict.fromkeys(units["aggregator"], 0.0)
     for name, flexibility_kw in zip(units["aggregator"], at_rest(units, weather)[1].tolist(), strict=True):
         volumes[name] += flexibility_kw
-    return [{"aggregator": n, "volume_kw": kw, "price": 10.0 * rank} for rank, (n, kw) in enumerate(volumes.items(), 1)]
+    prices = _prices(len(volumes))
+    return [{"aggregator": n, "volume_kw": kw, "price": p} for (n, kw), p in zip(volumes.items(), prices, strict=True)]
+
+
+def _prices(count: int) -> list[float]:
+    """Each is twice the one before, as far as the dearest allows: ignoring the order then has a cost that shows."""
+    return np.geomspace(CHEAPEST, min(DEAREST, CHEAPEST * 2 ** min(count - 1, 10)), count).round(4).tolist()
 
 
 def _neutral_flows(

@@ -8,7 +8,7 @@ from aggbench.scenarios import tc17
 from aggbench.scenarios.parts.elections.hierarchy import ROLES, check_size, plan_ict, renamed
 from aggbench.scenarios.parts.elections.hosting import plan_hosted
 from aggbench.scenarios.parts.elections.membership import plan_membership
-from aggbench.scenarios.tc17.plan import Tc17Plan
+from aggbench.scenarios.tc17.plan import Tc17Plan, watched
 from aggbench.scenarios.tc17_elected.settings import ElectedSettings
 from aggbench.simulators.grid.model import grid_model
 from aggbench.simulators.hosts.controllers import Member
@@ -47,7 +47,7 @@ def prepare(settings: ElectedSettings, problems: Problems) -> ElectedPlan:
     same = [renamed(fault, {f"{name}/sc": [name] for name in aggregators}) for fault in ict.faults]
     comparable = not any(name in roles for fault in same for name in (*fault["targets"], *(fault["peers"] or ())))
     return ElectedPlan(
-        **vars(replace(fixed, ict=ict, facts=facts)),
+        **vars(replace(fixed, ict=watched(settings, ict, fixed.ders, nodes=True), facts=facts)),
         election=ElectionSetup(members, fixed.fleets),
-        fixed_ict=replace(fixed.ict, faults=same) if election.compare and comparable else None,
+        fixed_ict=replace(fixed.ict, faults=same, reach=None) if election.compare and comparable else None,
     )

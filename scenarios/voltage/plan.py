@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aggbench.controllers.base import to_ms
+from aggbench.controllers.messages import LC, SC, VOLTAGE_DSO
 from aggbench.formats.errors import Problems
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.scenarios.parts.daily import add_commutes
@@ -81,9 +82,14 @@ def prepare(settings: VoltageSettings, problems: Problems) -> VoltagePlan:
         ders=DersSetup(units, period_ms, weather, readers, voltage=control),
         grid=replace(on_grid, meters=MeterSetup(meters, period_ms, settings.dso.noise_pu)),
         meters=list(meters),
-        dso=HostSetup({"dso": Member(settings.dso.controller if scheme == "hybrid" else IDLE, dso)}),
+        dso=HostSetup({"dso": Member(settings.dso.controller if scheme == "hybrid" else IDLE, dso, VOLTAGE_DSO)}),
         leaders=leaders,
         lease_s=_lease_s(settings),
+        unused=[
+            f'{key}.controller: is not run, since there is no hierarchy; set control.scheme = "hybrid"'
+            for key in ("dso", "aggregator", "lc")
+            if scheme != "hybrid" and "controller" in getattr(settings, key).model_fields_set
+        ],
         gauges=[
             Gauge("Far end", "grid/vm_pu", "pu", itemgetter(distances.far_bus)),
             Gauge("Reactive power", "inverters/reactive_kvar", "kvar", np.sum, "absorbed by all inverters"),
@@ -202,8 +208,8 @@ def _fixed(
     """An LC has its zone's name. As with elected leaders, a fault may name the roles: `lc` is the far zone's."""
     hybrid, zones = settings.control.scheme == "hybrid", list(dict.fromkeys(units["aggregator"]))
     sc, lc = (settings.aggregator.controller, settings.lc.controller) if hybrid else (IDLE, IDLE)
-    members = {zone: Member(lc, view | {"group": zone, "up": AGGREGATOR}) for zone in zones}
-    members[AGGREGATOR] = Member(sc, view | {"members": zones})
+    members = {zone: Member(lc, view | {"group": zone, "up": AGGREGATOR}, LC) for zone in zones}
+    members[AGGREGATOR] = Member(sc, view | {"members": zones}, SC)
     roles = {"sc": AGGREGATOR, "lc": zones[-1]}
 
     def named(given: str | list[str] | None) -> Any:

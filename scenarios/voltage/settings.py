@@ -8,6 +8,7 @@ from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.elections.hierarchy import ElectionTimers
 from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Period, Share
 from aggbench.scenarios.parts.weather import DaysSettings
@@ -126,9 +127,15 @@ class ServiceSettings(Table):
     """`share_in_band` counts the time within this of the reference."""
 
 
+class VoltageRequirements(RequireSettings):
+    skip: list[Literal["runs", "voltage", "owners"]] = Field([], examples=[["voltage"]])
+    """Requirements that do not apply, of `runs`, `voltage` and `owners`."""
+
+
 class VoltageSettings(RunSettings):
     zones: Zones | None = Field(None, examples=[5])
     """How many to draw from electrical distances, by default five; or a list of tables with `buses` and `meter`."""
+    require: VoltageRequirements = VoltageRequirements()
     grid: FeederSettings = FeederSettings()
     baseload: HouseholdSettings = HouseholdSettings()
     weather: DaysSettings = DaysSettings()

@@ -45,20 +45,24 @@ class Dso(Simulator[DsoSetup]):
         self.offset_ms = clock_offset_ms(self.seed, "dso", self.timing.clock_error_ms)
         self.next_request_ms, self.next_meter_ms = settings.start_ms, 0
         self.requested_kw = 0.0
+        self.in_force: dict[str, float] = {}
         self.up = True
 
     def advance(self, time_ms: int, inputs: Inputs) -> int:
         for arrival in arrivals(inputs):
             self._take(arrival)
         settings, messages = self.settings, []
-        if time_ms >= self.next_meter_ms:
-            self.next_meter_ms = next_multiple(time_ms, settings.meter_period_ms)
-            reading = {"measured_ms": time_ms + self.offset_ms, "kw": only(inputs, "delivered_kw")}
-            if not math.isnan(reading["kw"]):  # a device is unheard
-                messages.append(Message(settings.provider, "meter", reading, None, "dso"))
-        if time_ms >= self.next_request_ms and self.up:
+        asks = time_ms >= self.next_request_ms and self.up
+        if asks:
             self.next_request_ms = next_multiple(time_ms, settings.period_ms, settings.start_ms)
             self._renew(time_ms, only(inputs, "neutral_flow_kw", math.nan))
+            self.in_force = {"request_seq": time_ms, "request_kw": self.requested_kw}
+        if time_ms >= self.next_meter_ms:
+            self.next_meter_ms = next_multiple(time_ms, settings.meter_period_ms)
+            reading = {"measured_ms": time_ms + self.offset_ms, "kw": only(inputs, "delivered_kw"), **self.in_force}
+            if not math.isnan(reading["kw"]):  # a device is unheard
+                messages.append(Message(settings.provider, "meter", reading, None, "dso"))
+        if asks:
             request = {"seq": time_ms, "kw": self.requested_kw}
             messages.append(Message(settings.provider, "request", request, None, "dso"))
         self.recorder.sample("service", time_ms, requested_kw=self.requested_kw)

@@ -18,6 +18,7 @@ from aggbench.simulators.ders.voltage import VoltageControl, VoltageSetup
 from aggbench.simulators.ders.weather import Weather
 from aggbench.simulators.ict.mail import Arrival, arrivals, posted
 from aggbench.simulators.lab.devices.monitor import Monitor
+from aggbench.simulators.recording import Row
 from aggbench.simulators.streams import clock_offset_ms, stream
 
 
@@ -33,6 +34,7 @@ class DersSetup:
     droop: dict[str, float] | None = None  # FCR's table `service`, if the units can follow the frequency
     voltage: VoltageSetup | None = None
     start_ms: int | None = None  # before this nothing is activated, and devices' baselines can be measured
+    records_room: bool = False  # whether to record what each fleet could give, and what it was asked beyond that
 
 
 class Ders(Simulator[DersSetup]):
@@ -59,7 +61,8 @@ class Ders(Simulator[DersSetup]):
         self.shocks = stream(self.seed, "houses", "noise")
         for series in ("power_kw", "neutral_kw", "state"):
             self.recorder.name_columns(f"units/{series}", table["name"])
-        self.recorder.name_columns("units/fleet_kw", list(owners))
+        for series in ("fleet_kw", "room_kw")[: 1 + settings.records_room]:
+            self.recorder.name_columns(f"units/{series}", list(owners))
 
         monitor = Monitor.of(self, grid=False)
         self.devices = monitor and UnitDevices(monitor, self.units, settings.start_ms)
@@ -91,6 +94,7 @@ class Ders(Simulator[DersSetup]):
             delivered_kw=delivered_kw,
             fleet_kw=fleet_kw,
             state=state_before if self.timing.measured_at_end else self.state,  # a row has that at its step's start
+            **self._room(now) if self.settings.records_room else {},
         )
         outbox = posted(time_ms, self._telemetry(time_ms, now) if time_ms >= self.next_report_ms else [])
         if time_ms == 0:
@@ -98,6 +102,14 @@ class Ders(Simulator[DersSetup]):
         self.out.update(power_kw=now.drawn_kw, mean_kw=now.mean_kw, neutral_kw=now.neutral_kw, outbox=outbox)
         self.out.update(delivered_kw=delivered_kw, reactive_kvar=self.local and self.local.reactive_kvar)
         return self.timing.next_step(time_ms)
+
+    def _room(self, now: Powers) -> Row:
+        """Return the most relief that each fleet could give, and the power of all set-points that owners forbid."""
+        room_kw = now.neutral_kw - self.units.min_kw[0]
+        if self.devices:
+            rows = self.devices.rows
+            room_kw[rows] = (now.neutral_kw[rows] - self.devices.range_kw()[0]) * ~self.devices.monitor.out_of_use
+        return {"room_kw": np.bincount(self.owner_of, room_kw), "forbidden_kw": self.units.forbidden_kw}
 
     def _finish_step(self, time_ms: int, inputs: Inputs) -> None:
         if self.settings.noise:

@@ -81,6 +81,11 @@ class Units:
         return Powers(power_kw, neutral_kw, neutral_kw - power_kw, power_kw, self.mean_kw[0])
 
     @property
+    def forbidden_kw(self) -> float:
+        """How far the set-points that are in force as a step starts lie beyond the owners' limits, in all."""
+        return float(abs(self._wanted_kw - self.target_kw[0]) @ self._commanded)
+
+    @property
     def reactive_limit_kvar(self) -> np.ndarray:
         """The reactive power that each inverter has room for, either way."""
         return np.sqrt(np.maximum(self.inverter_kva**2 - self.power_kw[0] ** 2, 0.0))
@@ -137,7 +142,9 @@ class Units:
         for where, model in self.models:
             self.min_kw[:, where], self.max_kw[:, where], self.neutral_kw[:, where] = model.envelope(now)
         target_kw = self.neutral_kw.copy()
-        np.copyto(target_kw[0], self.setpoint_kw, where=(self.expiry_ms > self.now_ms) & ~np.isnan(self.setpoint_kw))
+        self._commanded = (self.expiry_ms > self.now_ms) & ~np.isnan(self.setpoint_kw)
+        np.copyto(target_kw[0], self.setpoint_kw, where=self._commanded)
+        self._wanted_kw = target_kw[0]
         self.target_kw = np.minimum(np.maximum(target_kw, self.min_kw), self.max_kw)
 
     def _coast(self) -> None:

@@ -1,5 +1,6 @@
 """Running controllers: their messages and timers in time order, their clocks, and their crashes."""
 
+import logging
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ from typing import Any, ClassVar
 from aggbench.controllers import Context, Event, Message
 from aggbench.formats.errors import RunError
 from aggbench.simulators.base import Inputs, Simulator, only
-from aggbench.simulators.hosts.loading import describe_failure, load_controller
+from aggbench.simulators.hosts.guests import checked, is_ours, senders_mistake
+from aggbench.simulators.hosts.loading import describe_failure, last_place, load_controller
+from aggbench.simulators.hosts.watchdog import Hung, Watchdog
 from aggbench.simulators.ict.mail import NEVER, NOTICE, Arrival, Inbox, Outbox, Passive, Post
 from aggbench.simulators.recording import Logged, Recorder
 from aggbench.simulators.streams import clock_offset_ms, stream_key
@@ -24,6 +27,7 @@ class Member:
 
     controller: Any
     settings: dict[str, Any]
+    role: str = ""  # one of those in `controllers.messages`
     guest: Any = None  # a class of the user's that it runs, and whose failure its own then is
 
 
@@ -40,6 +44,7 @@ class Seat:
     context: Context
     offset_ms: int
     passive: frozenset[str]
+    role: str
     author: Any  # the class that a failure is reported of: its own, or a guest's that it runs
     controller: Any = None  # None while it is down
     wake_ms: int = NEVER
@@ -48,19 +53,27 @@ class Seat:
 class Host:
     """Runs the `members`, each under its name."""
 
-    def __init__(self, seed: int, members: Mapping[str, Member], clock_error_ms: int, recorder: Recorder) -> None:
+    def __init__(
+        self, seed: int, members: Mapping[str, Member], clock_error_ms: int, recorder: Recorder, timeout_s: float = 60.0
+    ) -> None:
         specs = dict.fromkeys(member.controller for member in members.values())
         kinds = {spec: load_controller(spec) if isinstance(spec, str) else spec for spec in specs}
+        roles = {(kinds[member.controller], member.role) for member in members.values()}
+        run = {(kind, role): checked(kind, role) if role and not is_ours(kind) else kind for kind, role in roles}
         self.seats = {
             name: Seat(
-                kinds[member.controller],
+                run[kinds[member.controller], member.role],
                 Context(name, member.settings, stream_key(seed, "controller", name)),
                 clock_offset_ms(seed, name, clock_error_ms),
                 frozenset(getattr(kinds[member.controller], "passive", ())),
+                member.role,
                 member.guest or kinds[member.controller],
             )
             for name, member in members.items()
         }
+        # Someone else's simulator has a timeout of its own.
+        hosts_guests = any(not seat.author.__module__.startswith("aggbench.") for seat in self.seats.values())
+        self._watchdog, self._calls = Watchdog(timeout_s) if hosts_guests else None, 0
         self._events = recorder.events
         self._waking = [Arrival(0, NOTICE - 1, name, 0, Message(name, "restart")) for name in sorted(members)]
         self._passive: list[Arrival] = []
@@ -68,6 +81,10 @@ class Host:
         self._introduction = {name: sorted(seat.passive) for name, seat in self.seats.items()}
         self._sent: list[Post] = []
         self._until_ms = self._window_ms = 0
+
+    def close(self) -> None:
+        if self._watchdog:
+            self._watchdog.close()
 
     def work(self, inbox: Inbox) -> Outbox:
         """Work through everything before the inbox's `until_ms`, and return the outbox."""
@@ -101,6 +118,8 @@ class Host:
         if sent_ms > NOTICE and (seat.controller is None or (sent_ms == TIMER and seat.wake_ms != time_ms)):
             return
         try:
+            if self._watchdog:
+                self._watchdog.call = self._calls = self._calls + 1
             if sent_ms == TIMER:
                 seat.wake_ms = NEVER
                 actions = seat.controller.on_timer(now_ms)
@@ -115,9 +134,11 @@ class Host:
             wake_ms = NEVER if wake_ms is None or wake_ms > NEVER else max(time_ms, int(wake_ms) - seat.offset_ms)
         except RunError:  # from a controller in another process, and in words already
             raise
-        except (Exception, SystemExit) as error:  # the user's code may raise anything
-            file = getattr(sys.modules.get(seat.author.__module__), "__file__", None)
-            raise _failure(seat, entry, describe_failure(error, file)) from error
+        except (Exception, SystemExit, Hung) as error:  # the user's code may raise anything
+            raise self._blame(seat, entry, error) from error
+        finally:
+            if self._watchdog:
+                self._watchdog.call = None
         if sent_ms == TIMER and wake_ms == time_ms:
             raise _failure(seat, entry, "on_timer must set wake_ms to a later time, or to None")
         if passive and (len(self._sent) > sent_before or wake_ms < seat.wake_ms):
@@ -126,6 +147,17 @@ class Host:
             seat.wake_ms = wake_ms
             if wake_ms != NEVER:
                 heappush(self._waking, Arrival(wake_ms, TIMER, seat.context.name, 0, RING))
+
+    def _blame(self, seat: Seat, entry: Arrival, error: BaseException) -> RunError:
+        file = getattr(sys.modules.get(seat.author.__module__), "__file__", None)
+        if isinstance(error, Hung) and self._watchdog:
+            self._watchdog.call = None
+            late = f"it was still running after controller_timeout_s = {self._watchdog.timeout_s:g}"
+            return _failure(seat, entry, f"{late}{last_place(error, file)}; end its loop, or raise that")
+        if is_ours(seat.author) and (mistake := senders_mistake(seat.role, entry.message)):
+            sent = f"{entry.sender} sent a bad `{entry.message.kind}` at {entry.sent_ms / 1000:.3f} s"
+            return RunError(f"{sent}, which {seat.context.name} cannot act on: {mistake}")
+        return _failure(seat, entry, describe_failure(error, file))
 
     def _act(self, time_ms: int, seat: Seat, action: Message | Event) -> None:
         name = seat.context.name
@@ -136,6 +168,9 @@ class Host:
                 # This may cause something that we have to see first.
                 self._until_ms = min(self._until_ms, time_ms + self._window_ms)
         elif isinstance(action, Event):
+            if action.event == "mistake":
+                when = f"running as {name}, at {time_ms / 1000:.3f} s"
+                logging.getLogger("aggbench").warning(f"Your {action.subject}, {when}, {action.detail}")
             stamp_ms = max(0, time_ms + seat.offset_ms)
             self._events.append(
                 Logged(time_ms, stamp_ms, name, str(action.event), str(action.subject), str(action.detail))
@@ -149,7 +184,7 @@ def _failure(seat: Seat, entry: Arrival, reason: str) -> RunError:
     when = "on its timer" if sent_ms == TIMER else "on starting"
     if NOTICE < sent_ms < TIMER:
         when = f"on `{message.kind}` from {message.sender}"
-    whose = "aggbench's" if seat.author.__module__.startswith("aggbench.") else "your"
+    whose = "aggbench's" if is_ours(seat.author) else "your"
     who = f"{whose} {seat.author.__name__}, running as {seat.context.name},"
     return RunError(f"{who} failed at {time_ms / 1000:.3f} s of simulated time, {when}: {reason}")
 
@@ -163,7 +198,12 @@ class Controllers(Simulator[HostSetup]):
     posts: ClassVar[tuple[str, ...]] = ("outbox",)
 
     def setup(self, settings: HostSetup) -> None:
-        self.host = Host(self.seed, settings.members, self.timing.clock_error_ms, self.recorder)
+        timing = self.timing
+        self.host = Host(self.seed, settings.members, timing.clock_error_ms, self.recorder, timing.controller_timeout_s)
+
+    def finalize(self) -> None:
+        if host := getattr(self, "host", None):
+            host.close()
 
     def advance(self, time_ms: int, inputs: Inputs) -> int:
         inbox: Inbox = only(inputs, "inbox")

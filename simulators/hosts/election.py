@@ -10,12 +10,15 @@ import numpy as np
 
 from aggbench.controllers import Message
 from aggbench.controllers.election.node import WIRE
+from aggbench.controllers.messages import AGGREGATOR, LC, SC
 from aggbench.simulators.base import Inputs, Simulator, only
 from aggbench.simulators.hosts.controllers import Host, Member
+from aggbench.simulators.hosts.guests import checked, is_ours
 from aggbench.simulators.hosts.loading import load_controller
 from aggbench.simulators.ict.mail import NOTICE, Arrival, Arrivals, Inbox, Post
 
 OBJECTS_PER_NODE = 100
+ROLES = {"aggregator": AGGREGATOR, "lc": LC, "sc": SC}  # of the parts that a scenario lets the user give
 Batches = dict[tuple[str, ...], dict[int, Post]]  # by fleet, kind and keys; then by the unit's position
 
 
@@ -51,13 +54,17 @@ class Election(Simulator[ElectionSetup]):
 
     def finalize(self) -> None:
         gc.set_threshold(*self._thresholds)
+        if host := getattr(self, "host", None):
+            host.close()
 
     def setup(self, settings: ElectionSetup) -> None:
         # Messages in flight are no garbage, and with 1,000 nodes searching them for it takes a third of the time.
         gc.set_threshold(max(self._thresholds[0], OBJECTS_PER_NODE * len(settings.members)))
-        load = cache(load_controller)
+        load = cache(_part)
         members = {name: _with_classes(member, load) for name, member in settings.members.items()}
-        self.host = Host(self.seed, members, self.timing.clock_error_ms, self.recorder)
+        self.host = Host(
+            self.seed, members, self.timing.clock_error_ms, self.recorder, self.timing.controller_timeout_s
+        )
         self._fleets = settings.fleets
         self._places = {unit: (fleet, i) for fleet, units in self._fleets.items() for i, unit in enumerate(units)}
         self._commands: list[Command] = []
@@ -119,10 +126,17 @@ def _joined(batches: Batches, number: int) -> Iterator[Arrival]:
         yield Arrival(first_ms, first_ms, WIRE, count, Message(fleet, kind, body, np.array([*batch])))
 
 
-def _with_classes(member: Member, load: Callable[[str], Any]) -> Member:
+def _part(level: str, spec: str) -> tuple[Any, Any]:
+    """Return the class to run, and the user's own if it is that."""
+    kind = load_controller(spec)
+    return (kind, None) if is_ours(kind) or level not in ROLES else (checked(kind, ROLES[level]), kind)
+
+
+def _with_classes(member: Member, load: Callable[[str, str], tuple[Any, Any]]) -> Member:
     """Load a node's parts. If one is the user's, a failure is reported as that one's."""
     if "parts" not in member.settings:
         return member
-    parts = {level: load(spec) for level, spec in member.settings["parts"].items()}
-    guest = next((part for part in parts.values() if not part.__module__.startswith("aggbench.")), None)
-    return Member(member.controller, {**member.settings, "parts": parts}, guest)
+    loaded = {level: load(level, spec) for level, spec in member.settings["parts"].items()}
+    parts = {level: kind for level, (kind, _) in loaded.items()}
+    guest = next(filter(None, (own for _, own in loaded.values())), None)
+    return Member(member.controller, {**member.settings, "parts": parts}, guest=guest)

@@ -32,13 +32,16 @@ def load_controller(spec: str) -> Any:
 
 
 def describe_failure(error: BaseException, file: str | None = None) -> str:
-    """Return an exception in one line, with the last place in `file` (or anywhere) that it passed."""
+    """Return an exception in one line, with the last place that it passed."""
+    place = "" if isinstance(error, SyntaxError | ImportError) else last_place(error, file)
+    return f"{type(error).__name__}: {error}{place}"
+
+
+def last_place(error: BaseException, file: str | None = None) -> str:
+    """Return the last place in `file` (or anywhere) that an exception passed, in brackets."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith("<")]
     frames = [frame for frame in frames if frame.filename == file] or frames[1:]
-    text = f"{type(error).__name__}: {error}"
-    if not frames or isinstance(error, SyntaxError | ImportError):
-        return text
-    return f"{text} ({Path(frames[-1].filename).name}, line {frames[-1].lineno}, in {frames[-1].name})"
+    return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno}, in {frames[-1].name})" if frames else ""
 
 
 def _load_file(path: Path) -> ModuleType:

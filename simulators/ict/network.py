@@ -24,12 +24,31 @@ class LinkSetup:
 
 
 @dataclass(frozen=True)
+class Watched:
+    """The links from `one` to each of `others`, which may be a fleet. With no others: whether `one` is up."""
+
+    one: str
+    others: list[str] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)  # of each far end; by default equal
+
+
+@dataclass(frozen=True)
+class ReachSetup:
+    """A link works while a message and its answer take less than `within_ms`, and it loses no more than `most_loss`."""
+
+    links: dict[str, Watched]
+    within_ms: int
+    most_loss: float
+
+
+@dataclass(frozen=True)
 class IctSetup:
     usual: LinkSetup
     links: list[LinkSetup] = field(default_factory=list)  # those that differ; a later one goes before an earlier
     faults: list[FaultFacts] = field(default_factory=list)
     lockstep: bool = False
     count_units: bool = False
+    reach: ReachSetup | None = None
 
 
 @dataclass(slots=True)
@@ -80,6 +99,19 @@ class Network:
 
     def end(self, fault: Fault) -> None:
         self._active = [active for active in self._active if active is not fault]
+
+    def probe(self, sender: str, receiver: str) -> tuple[Any, Any]:
+        """Return the longest delay of a message that was sent now, and its chance of being lost. Nothing is sent."""
+        message = Message(receiver, "probe", sender=sender)
+        link = self._links.get((sender, receiver)) or self._add_link(0, message)
+        delay_ms, loss = self._degraded(message, link.latency_ms + link.jitter_ms, link.loss)
+        for fault in self._active:
+            if fault.fate is not None:
+                loss = np.where(fault.hits(sender, receiver, self.fleets), 1.0, loss)
+        return delay_ms, loss
+
+    def is_down(self, name: str) -> bool:
+        return any(fault.kind == "crash" and name in fault.targets for fault in self._active)
 
     def _send_one(self, sent_ms: int, number: int, message: Message, link: Link) -> Flight:
         link.sent += 1

@@ -14,6 +14,7 @@ from aggbench.simulators.ict.faults import Fault, holder
 from aggbench.simulators.ict.mail import NEVER, NOTICE, Arrival, Inbox, Outbox, Passive, Port, Roles
 from aggbench.simulators.ict.mailbox import Mailbox
 from aggbench.simulators.ict.network import IctSetup, Network
+from aggbench.simulators.ict.reach import Reach
 from aggbench.simulators.recording import Recorder
 
 
@@ -32,6 +33,9 @@ class Rounds:
         }
         self.network = Network(seed, list(self.port_of), fleets, settings)
         self.port_of |= {unit: self.port_of[fleet] for fleet, units in fleets.items() for unit in units}
+        self.reach = Reach(self.network, settings.reach) if settings.reach else None
+        if settings.reach:
+            recorder.name_columns("links/reach", list(settings.reach.links))
         self.window_ms = 1 if self.lockstep else self.network.least_latency_ms
         self._passive: Passive = {}
         self._crashes: Counter[str] = Counter()
@@ -58,6 +62,8 @@ class Rounds:
                 if not self.mailboxes[port].clocked:
                     work[port] = min(work[port], time_ms)
                     first_ms = min(first_ms, time_ms)
+        if electrical and self.reach:
+            self.recorder.sample("links", now_ms, reach=self.reach.take())
         if self._changes:
             limit_ms = min(limit_ms, self._changes[-1][0])
         next_ms = min(limit_ms, first_ms + self.window_ms)
@@ -109,6 +115,8 @@ class Rounds:
             fault.targets = self._resolved(time_ms, fault, fault.targets)
             fault.peers = fault.peers and self._resolved(time_ms, fault, fault.peers)
             self.network.start(fault)
+        if self.reach:
+            self.reach.note_change()
         told = []
         for target in fault.targets:
             self.recorder.event(time_ms, "ict", "fault_end" if ends else "fault_start", target, fault.name)

@@ -21,11 +21,14 @@ class WallClock:
         self.reached_ms = self.overruns = 0
         self.lag_ms = self.worst_lag_ms = 0.0
         self.lags: list[tuple[int, float]] = []  # those not yet recorded
+        self.at_start: Callable[[], None] | None = None
         self.chores: list[Callable[[], None]] = []  # done before the next sleep, when no set-point waits for them
 
     def start(self) -> None:
         gc.freeze()  # a full garbage collection would walk every imported library, and hold all threads for 0.1 s
         self.started_s = time.perf_counter()
+        if self.at_start:
+            self.at_start()
 
     def close(self) -> None:
         if self.started_s is not None:

@@ -108,7 +108,7 @@ class Lab:
         if self._traffic:
             if unread := [f"{device} {device.trouble}" for device in self._traffic.devices if not device.readings]:
                 raise RunError("\n".join([*unread, "The run has not started, and nothing was written to any device."]))
-            self._traffic.armed = True
+            self._traffic.armed, self.clock.at_start = True, self._traffic.begin
         self._armed = True
 
     def command(self, name: str, values_kw: Sequence[float], time_ms: int) -> None:

@@ -14,7 +14,7 @@ from aggbench.verification.report.page import Figure, Finding, Page, Section, Ta
 LABELS = {
     "kind": "Kind",
     "passed": "Passed",
-    "eta": "Performance index, eta",
+    "eta": "Error, eta (0 is perfect)",
     "epsilon": "Non-delivery index, epsilon",
     "ndc": "Samples past the tolerance, NDC",
     "eta_2014": "The 2014 index",

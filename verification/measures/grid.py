@@ -19,6 +19,7 @@ class GridMetrics(TypedDict, total=False):
     grid_min_vm_pu: Annotated[Number, "Lowest voltage in the grid (pu)"]
     grid_max_vm_pu: Annotated[Number, "Highest voltage in the grid (pu)"]
     voltage_violation_s: Annotated[Number, "A voltage outside its limits (s)"]
+    failed_power_flows: Annotated[int, "Failed power flows"]
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ def measure(run: RunFile) -> GridMetrics:
         "grid_min_vm_pu": min_pu,
         "grid_max_vm_pu": number(np.max, grid.max_pu),
         "voltage_violation_s": round(float(grid.off_voltage.sum() * step_s), 3) if known or min_pu else None,
+        "failed_power_flows": int(grid.failed.sum()),
     }
 
 

@@ -77,13 +77,6 @@ def findings(runs: Mapping[str, RunFile]) -> list[Finding]:
         if missing := sum(found["missing"] for found in devices.values()):
             text += f" Readings missing: {missing}."
         said.append(Finding(name, text))
-        for event, words in (
-            ("device_silent", "Fell silent, and counted as delivering nothing meanwhile"),
-            ("setpoint_refused", "Refused set-points"),
-            ("not_safe", "May not have been left at the safe set-point"),
-        ):
-            if subjects := list(dict.fromkeys(run.events.subject[run.events.event == event])):
-                said.append(Finding(name, f"{words}: {', '.join(subjects)}.", False))
     return said
 
 

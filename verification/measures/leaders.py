@@ -43,7 +43,7 @@ class Leaders:
         self._faults = {fault["name"]: fault for fault in run.facts["faults"]}
         self._sides: dict[str, set[str]] = defaultdict(set)
         self._cut_until_s: dict[str, float] = {}
-        self._disturbed_s: list[float] = []
+        self.disturbed_s: list[float] = []
         self._vacant: dict[str, float] = {}
         ours = events.source.isin(self.nodes) & events.event.isin(NODE_EVENTS)
         rows = events[ours | events.event.isin(["fault_start", "fault_end"])].to_numpy().tolist()
@@ -71,7 +71,7 @@ class Leaders:
     def settling_s(self, from_s: float) -> float | None:
         """Return the time until the nodes agree, and do so for long enough that any doubt would have shown."""
         for start_s, end_s in self.agreed:
-            cut_short = any(abs(end_s - time_s) <= self.clock_s for time_s in self._disturbed_s)
+            cut_short = any(abs(end_s - time_s) <= self.clock_s for time_s in self.disturbed_s)
             if end_s > from_s + self.clock_s and (cut_short or end_s - max(start_s, from_s) >= self.hold_s):
                 return round(max(start_s - from_s, 0.0), 3)
         return None
@@ -86,7 +86,7 @@ class Leaders:
     def _on_node(self, time_s: float, node: View, event: str, subject: str, detail: str) -> None:
         level = event[:2]
         if event == "group" and subject != node.group:
-            self._disturbed_s.append(time_s)
+            self.disturbed_s.append(time_s)
             if node.group and node.away_s.get("lc") == time_s:
                 self._vacant.setdefault(node.group, time_s)
             node.group = subject
@@ -104,7 +104,7 @@ class Leaders:
 
     def _on_fault(self, time_s: float, starts: bool, target: str, name: str) -> None:
         kind, node = self._faults[name]["kind"], self.nodes.get(target)
-        self._disturbed_s.append(time_s)
+        self.disturbed_s.append(time_s)
         if kind == "crash" and node:
             node.faults = node.faults | {name} if starts else node.faults - {name}
             node.away_s = {"lc": time_s, "sc": time_s}

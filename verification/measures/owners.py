@@ -5,6 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from aggbench.formats.runfile.facts import UnitTable
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.indices import FloatArray, non_delivery_index, performance_index
 from aggbench.verification.measures.labels import Number
@@ -16,9 +17,26 @@ class OwnersIndices(TypedDict):
     epsilon_owners: Number
 
 
-def owners_qos(run: RunFile) -> Iterator[FloatArray]:
+def with_bands(run: RunFile) -> list[str]:
+    """Return the units that `owners_qos` has columns for."""
+    names, kinds = run.columns("units/state"), _units(run)["kind"]
+    groups = (("heating",), ("battery", "ev"))
+    return [name for group in groups for name, kind in zip(names, kinds, strict=False) if kind in group]
+
+
+def _units(run: RunFile) -> UnitTable:
+    """In format 1, FRR recorded only its houses' bands."""
+    facts = run.facts
+    return facts.get("units") or {
+        "kind": ["heating"] * facts["houses"],
+        "min_c": facts["min_c"],
+        "max_c": facts["max_c"],
+    }
+
+
+def owners_qos(run: RunFile, tolerance_c: float = 0.5) -> Iterator[FloatArray]:
     """Yield QoS in pieces, a row per time and a column per unit that has a band. A unit's own limits are its ideal."""
-    units = run.facts["units"]
+    units = _units(run)
     heats, stores = np.isin(units["kind"], ["heating"]), np.isin(units["kind"], ["battery", "ev"])
 
     def limits(keys: tuple[str, str], usual: tuple[float, float], chosen: np.ndarray) -> list[FloatArray]:
@@ -29,7 +47,9 @@ def owners_qos(run: RunFile) -> Iterator[FloatArray]:
     charge[0] = np.minimum(*charge)  # an EV has no floor of its own, and its ceiling may be below the usual one
     for block in run.blocks("units/state"):
         state = block.astype(float).round(5)  # it is stored to seven digits, and a full battery must not look overfull
-        yield np.hstack([comfort_qos(state[:, heats], *comfort), charge_qos(state[:, stores], *charge)])
+        yield np.hstack(
+            [comfort_qos(state[:, heats], comfort[0], comfort[1], tolerance_c), charge_qos(state[:, stores], *charge)]
+        )
 
 
 def owners_indices(run: RunFile) -> OwnersIndices:

@@ -72,7 +72,8 @@ def fault_marks(run: RunFile, unit_s: float = 1.0) -> dict[str, float | None]:
     """Return the faults' starts and ends, as marks for a figure whose time is in so many seconds."""
     marks = {}
     for fault in run.facts["faults"]:
-        for label, time_ms in ((fault["name"], fault["at_ms"]), (f"{fault['name']} ends", fault["end_ms"])):
+        named = f"{fault['name']}: {fault['kind']}"
+        for label, time_ms in ((named, fault["at_ms"]), (f"{fault['name']} ends", fault["end_ms"])):
             marks[label] = time_ms / 1000 / unit_s if time_ms / 1000 < run.simulated_s else None
     return marks
 

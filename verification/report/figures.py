@@ -105,6 +105,17 @@ def figure(
     return {"data": list(traces), "layout": base}
 
 
+def on_one_scale(figures: list[Figure]) -> list[Figure]:
+    """Give figures that stand side by side the same range upwards, unless their axis is one of names."""
+    drawn = [y for each in figures for trace in each["data"] for y in trace.get("y", ()) if y is not None]
+    named = any({"range", "type"} & each["layout"]["yaxis"].keys() for each in figures)
+    if len(figures) > 1 and drawn and not named:
+        room = 0.05 * (max(drawn) - min(drawn)) or 1.0
+        for each in figures:
+            each["layout"]["yaxis"]["range"] = [min(drawn) - room, max(drawn) + room]
+    return figures
+
+
 def _marks(marks: Mapping[str, float | None]) -> dict[str, object]:
     """Labels take turns on either side and at two heights, since times may be milliseconds apart."""
     shapes, notes = [], []

@@ -14,10 +14,22 @@ from markupsafe import Markup
 Figure = dict[str, Any]  # plotly's `data` and `layout`; see figures.py
 
 
+@dataclass(frozen=True)
+class Coloured:
+    """A table's cell in the colour of a result: `passed`, `failed` or `amber`; anything else is grey."""
+
+    text: str
+    colour: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
 @dataclass
 class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    prose: bool = False  # its cells are words, and are set left
 
 
 @dataclass
@@ -33,11 +45,12 @@ class Section:
 
 @dataclass
 class Finding:
-    """A result in a sentence. `good` colours it; None is neither good nor bad."""
+    """A result in a sentence. `good` colours it; None is neither good nor bad. `amber` goes before it."""
 
     subject: str
     text: str
     good: bool | None = None
+    amber: bool = False
 
 
 @dataclass

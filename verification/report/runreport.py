@@ -1,4 +1,4 @@
-"""Metrics and a report for runs of any study."""
+"""Metrics, a verdict and a report for runs of any study."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,7 +10,11 @@ from aggbench.formats.tomlfile import flatten
 from aggbench.verification.measures import grid, hardware, realtime
 from aggbench.verification.measures.labels import labels_of
 from aggbench.verification.report.page import Finding, Page, Section, Table, write_page
+from aggbench.verification.report.verdictparts import grid_sections, headline, verdict_section
 from aggbench.verification.studies import Study, study_named
+from aggbench.verification.verdicts import common
+from aggbench.verification.verdicts.cautions import run_cautions
+from aggbench.verification.verdicts.verdict import Verdict, skipped
 
 Results = Mapping[str, Mapping[str, object]]  # each run's metrics, by its name
 
@@ -38,6 +42,16 @@ def metrics_of(run: RunFile) -> dict[str, object]:
     return found | {"devices": devices} if devices else found
 
 
+def verdict_of(run: RunFile, metrics: Mapping[str, object]) -> Verdict:
+    own, skip = study_of(run).judge(run, metrics), run.settings.get("require", {}).get("skip", ())
+    checks = {"runs": common.runs(run), **own.requirements}
+    checks |= {name: skipped("The scenario says that it does not apply (require.skip)") for name in skip}
+    doubt = own.doubt if run.complete else "The run did not reach its end"
+    if not any(check.result != "skipped" for name, check in checks.items() if name not in ("runs", "owners", "calm")):
+        doubt = doubt or "No requirement on the service was judged"
+    return Verdict(checks, own.cautions | run_cautions(run), doubt)
+
+
 def by_name(runs: Sequence[RunFile]) -> dict[str, RunFile]:
     """Name runs by their scenario, and by their seed or place where that does not tell them apart."""
     names = [run.scenario for run in runs]
@@ -57,33 +71,26 @@ def metrics_table(runs: Mapping[str, RunFile], results: Results) -> Table:
     return Table(["", *runs], [[labels[key], *(found.get(key) for found in results.values())] for key in keys])
 
 
-def study_page(runs: Mapping[str, RunFile], results: Results) -> Page:
-    """Return the findings and figures. Runs whose studies share a page are drawn together."""
+def study_page(runs: Mapping[str, RunFile], results: Results, verdicts: Mapping[str, Verdict]) -> Page:
+    """Return the verdicts, findings and figures. Runs whose studies share a page are drawn together."""
     groups: dict[Any, list[str]] = {}
     for name, run in runs.items():
         groups.setdefault(study_of(run).draw, []).append(name)
     pages = [draw({n: runs[n] for n in names}, {n: results[n] for n in names}) for draw, names in groups.items()]
-    cut_short = [
-        Finding(
-            name,
-            f"Incomplete: it holds the first {run.simulated_s:g} s ({run.failure or 'killed, or still going'}).",
-            False,
-        )
-        for name, run in runs.items()
-        if not run.complete
-    ]
-    return Page(
-        "; ".join(page.title for page in pages),
-        cut_short + [finding for page in pages for finding in page.findings] + hardware.findings(runs),
-        [section for page in pages for section in page.sections],
-    )
+    headlines = [headline(name, v.result, v.headline, bool(v.cautions)) for name, v in verdicts.items()]
+    told = [finding for page in pages for finding in page.findings] + hardware.findings(runs)
+    for name, run in runs.items():
+        for made in run.events[run.events.event == "mistake"].itertuples():
+            told.append(Finding(name, f"Your {made.subject}, running as {made.source}, {made.detail}"))
+    sections = [section for page in pages for section in page.sections]
+    return Page("; ".join(page.title for page in pages), headlines + told, [verdict_section(verdicts), *sections])
 
 
 def write_report(runs: Mapping[str, RunFile], results: Results, path: Path, drawn: Page | None = None) -> None:
     """Write the whole report. `drawn` is the runs' `study_page`, if the caller has made it already."""
-    page = drawn or study_page(runs, results)
-    page.sections.insert(1, Section("Metrics", "A dash is what did not happen.", tables=[metrics_table(runs, results)]))
-    page.sections[2:2] = [*hardware.sections(runs), *realtime.sections(runs)]
+    page = drawn or study_page(runs, results, {name: verdict_of(run, results[name]) for name, run in runs.items()})
+    table = Section("Metrics", "A dash is what did not happen.", tables=[metrics_table(runs, results)])
+    page.sections[2:2] = [table, *hardware.sections(runs), *realtime.sections(runs), *grid_sections(runs)]
     records = [_record(run) for run in runs.values()]
     settings = [{k: _setting(v) for k, v in flatten(run.settings)} for run in runs.values()]
     tables = [_side_by_side("Run", list(runs), records), _side_by_side("Setting", list(runs), settings)]

@@ -7,14 +7,18 @@ from typing import Any, Protocol, cast
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.report.page import Page
+from aggbench.verification.verdicts.verdict import Verdict
 
 
 class Study(Protocol):
-    """What each package gives. `Metrics` is a TypedDict: `measure` returns one, and `draw` takes one for each run."""
+    """What each package gives. `Metrics` is a TypedDict: `measure` returns one, and `judge` and `draw` take it."""
 
     Metrics: type
 
     def measure(self, run: RunFile) -> Mapping[str, object]: ...
+
+    def judge(self, run: RunFile, found: Any) -> Verdict:
+        """Return the study's own requirements and cautions. Those that every study has are added to them."""
 
     def draw(self, runs: Mapping[str, RunFile], results: Mapping[str, Any]) -> Page: ...
 

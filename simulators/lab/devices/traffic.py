@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from aggbench.formats.errors import RunError
 from aggbench.simulators.lab.devices.device import Device
@@ -43,6 +43,7 @@ class Traffic:
         self._thread: threading.Thread | None = None
         self._done = threading.Event()
         self._held = ExitStack()
+        self._to_emulator: IO[bytes] | None = None
 
     def open(self) -> None:
         """Connect, and wait until each device has been read or has had its chance."""
@@ -61,6 +62,13 @@ class Traffic:
         self._thread.start()
         started.result()
         self._await_readings()
+
+    def begin(self) -> None:
+        """Let the emulated units' time start with the run's. At a high speed, setting up would take them hours."""
+        if self._to_emulator:
+            with suppress(OSError):
+                self._to_emulator.write(b"\n")
+                self._to_emulator.flush()
 
     def command(self, name: str, values_kw: Sequence[float], at_s: float) -> None:
         """Have set-points sent at a time by time.perf_counter. It returns at once."""
@@ -152,6 +160,7 @@ class Traffic:
         command = [sys.executable, "-P", "-m", "aggbench.simulators.lab.emulator.server"]
         child = self._held.enter_context(child_process(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
         assert child.stdin and child.stdout
+        self._to_emulator = child.stdin
         try:
             child.stdin.write(json.dumps(pack(replace(self.plan, devices=specs))).encode() + b"\n")
             child.stdin.flush()

@@ -15,15 +15,29 @@ from aggbench.simulators.lab.hardware import Hardware
 STEPS = 10  # of a unit's model in each of the run's, though none is shorter than 100 ms
 
 
+class ModelClock:
+    """Simulated seconds. They stand at 0 until it is started."""
+
+    def __init__(self, speed: float) -> None:
+        self.speed = speed
+        self._started_s: float | None = None
+
+    def start(self) -> None:
+        self._started_s = self._started_s or time.perf_counter()
+
+    def now_s(self) -> float:
+        return (time.perf_counter() - self._started_s) * self.speed if self._started_s else 0.0
+
+
 class EmulatedUnit:
     """The simulation's own model of the unit, with a revert timer. A set-point of NaN leaves it neutral."""
 
-    def __init__(self, spec: DeviceSpec, plan: Hardware) -> None:
-        self.speed, self.weather = plan.speed, plan.weather.timed(plan.step_s)
+    def __init__(self, spec: DeviceSpec, plan: Hardware, clock: ModelClock) -> None:
+        self.clock, self.weather = clock, plan.weather.timed(plan.step_s)
         step_ms = max(100, round(plan.step_s * 1000 / STEPS))
         self.units = Units({key: [value] for key, value in spec.twin.items()}, step_ms, self.weather.at(0.0))
         self.setpoint_kw = self._fallback_kw = math.nan
-        self._started_s, self._revert_at_s = time.perf_counter(), math.inf
+        self._revert_at_s = math.inf
 
     def power_kw(self) -> float:
         if time.perf_counter() >= self._revert_at_s:
@@ -38,7 +52,7 @@ class EmulatedUnit:
         self.units.command(slice(0, 1), self._catch_up(), self.setpoint_kw, math.inf, 0)
 
     def _catch_up(self) -> float:
-        now_ms = (time.perf_counter() - self._started_s) * self.speed * 1000
+        now_ms = self.clock.now_s() * 1000
         while (next_ms := self.units.now_ms + self.units.step_ms) <= now_ms:
             self.units.advance(self.weather.at(next_ms / 1000))
         return now_ms
@@ -47,9 +61,9 @@ class EmulatedUnit:
 class EmulatedGrid:
     """A power flow with the emulated `units` and the powers last sent. A sum is spread over its units by rating."""
 
-    def __init__(self, spec: DeviceSpec, plan: Hardware, units: Mapping[int, EmulatedUnit]) -> None:
+    def __init__(self, spec: DeviceSpec, plan: Hardware, clock: ModelClock, units: Mapping[int, EmulatedUnit]) -> None:
         assert plan.grid
-        self.speed, self.groups = plan.speed, spec.groups
+        self.clock, self.groups = clock, spec.groups
         model = plan.grid.model()
         self.flow = PowerFlow(model, plan.grid.unit_buses, verify=False) if model else None
         self.baseload = BaseLoad(plan.seed, plan.grid.load())
@@ -58,11 +72,10 @@ class EmulatedGrid:
         self.unit_kw[sent] = np.array(plan.neutral_kw)[sent]
         self.inside = {row: unit for row, unit in units.items() if row not in sent}
         self.base_kw: float | None = None
-        self._started_s = time.perf_counter()
 
     def power_kw(self) -> float:
         self.unit_kw[list(self.inside)] = [unit.power_kw() for unit in self.inside.values()]
-        own_kw = self.baseload.at((time.perf_counter() - self._started_s) * self.speed)
+        own_kw = self.baseload.at(self.clock.now_s())
         base_kw = own_kw if self.base_kw is None else self.base_kw
         if self.flow is None:
             return base_kw + float(self.unit_kw.sum())

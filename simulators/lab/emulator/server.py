@@ -1,6 +1,7 @@
 """Serves a scenario's devices over Modbus, SunSpec and UDP, to rehearse with.
 
 Run as a module it reads a plan from standard input, prints its ports, and serves until that input ends.
+Its models stand still until a further line says that the run has begun.
 """
 
 import asyncio
@@ -18,7 +19,7 @@ from pydantic import TypeAdapter
 from aggbench.formats.errors import RunError
 from aggbench.formats.signals import WireError, read_datagram, write_sample
 from aggbench.simulators.lab.devices.spec import UDP, DeviceSpec
-from aggbench.simulators.lab.emulator.plants import EmulatedGrid, EmulatedUnit, Plant
+from aggbench.simulators.lab.emulator.plants import EmulatedGrid, EmulatedUnit, ModelClock, Plant
 from aggbench.simulators.lab.hardware import Hardware
 from aggbench.simulators.lab.processes import LOOPBACK
 from aggbench.simulators.lab.remote.wireform import unpack
@@ -78,19 +79,22 @@ class Emulator:
     """A device without a port gets a free one. Devices that share a port in the scenario share it here."""
 
     def __init__(self, plan: Hardware, host: str = LOOPBACK) -> None:
-        self.plan, self.host = plan, host
+        self.plan, self.host, self.clock = plan, host, ModelClock(plan.speed)
         self.specs = {spec.name: spec for spec in plan.devices if spec.protocol != "mosaik"}
-        units = {spec.row: EmulatedUnit(spec, plan) for spec in self.specs.values() if spec.unit != "grid"}
+        units = {spec.row: EmulatedUnit(spec, plan, self.clock) for spec in self.specs.values() if spec.unit != "grid"}
         self.plants: dict[str, Plant] = {
-            name: units.get(spec.row) or EmulatedGrid(spec, plan, units) for name, spec in self.specs.items()
+            name: units.get(spec.row) or EmulatedGrid(spec, plan, self.clock, units)
+            for name, spec in self.specs.items()
         }
         self.ports: dict[str, int] = {}
         self.faces: dict[str, Registers | Stream] = {}  # each device's registers or stream
         self._servers: list[Any] = []
         self._tasks: list[asyncio.Task[None]] = []
 
-    async def start(self) -> None:
-        """Serve every device. After `stop`, they return on the same ports."""
+    async def start(self, held: bool = False) -> None:
+        """Serve every device. After `stop`, they return on the same ports. If `held`, the clock is left standing."""
+        if not held:
+            self.clock.start()
         groups: dict[object, list[DeviceSpec]] = {}
         for name, spec in self.specs.items():
             place = spec.stream if spec.protocol in UDP else (spec.host, spec.port) if spec.port else name
@@ -149,8 +153,10 @@ class Emulator:
 
 async def _serve_parent() -> None:
     emulator = Emulator(TypeAdapter(Hardware).validate_python(unpack(json.loads(sys.stdin.readline()))))
-    await emulator.start()
+    await emulator.start(held=True)
     print(json.dumps(emulator.ports), flush=True)
+    await asyncio.to_thread(sys.stdin.readline)
+    emulator.clock.start()
     await asyncio.to_thread(sys.stdin.read)
 
 

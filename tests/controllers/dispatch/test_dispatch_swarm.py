@@ -93,10 +93,10 @@ def check(seed):
     settled = [abs(kw) for second, kw in error_kw.items() if second >= END_S - 10 and second % 10 >= 4]
     assert max(settled) < 1e-6, f"seed {seed}: delivery is {max(settled):.2f} kW off after the links healed"
     standing = {}
-    for _, _, source, event, subject, _ in sorted(events, key=lambda e: e[0]):
+    for _, _, source, event, subject, detail in sorted(events, key=lambda e: e[0]):
         if source == "dispatch" and event in ("unresponsive", "permanent", "responsive"):
             standing[subject] = event
-        elif source == "dispatch" and (event, subject) == ("state", "service delivery"):
+        elif source == "dispatch" and (event, subject, detail) == ("state", "service delivery", ""):
             standing.clear()  # also after its own restart
     assert set(standing.values()) <= {"responsive"}, f"seed {seed}: not all were taken back: {standing}"
 

@@ -1,6 +1,7 @@
-"""The election study: its metrics and its report."""
+"""The election study: its metrics, its requirements and its report."""
 
 from aggbench.verification.studies.election.metrics import Metrics, measure
 from aggbench.verification.studies.election.page import draw
+from aggbench.verification.studies.election.requirements import judge
 
-__all__ = ["Metrics", "draw", "measure"]
+__all__ = ["Metrics", "draw", "judge", "measure"]

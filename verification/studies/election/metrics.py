@@ -9,7 +9,7 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, stretches
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.leaders import Leaders, struck
-from aggbench.verification.measures.summaries import count_events, number
+from aggbench.verification.measures.summaries import number
 
 
 class Takeover(TypedDict, total=False):
@@ -44,7 +44,6 @@ class Metrics(Takeover, total=False):
     supervisors: Annotated[list[str], "SC at the end"]
     local_controllers: Annotated[list[str], "LCs at the end"]
     min_vm_pu: Annotated[Number, "Lowest voltage (pu)"]
-    failed_power_flows: Annotated[int, "Failed power flows"]
     faults: list[FaultMetrics]
 
 
@@ -66,7 +65,6 @@ def measure(run: RunFile) -> Metrics:
         "supervisors": sorted(leaders.in_office("sc"), key=run.facts["ids"].__getitem__),
         "local_controllers": sorted(leaders.in_office("lc"), key=run.facts["ids"].__getitem__),
         "min_vm_pu": number(np.min, run.series("grid/min_vm_pu")),
-        "failed_power_flows": count_events(run, "power_flow_failed"),
         "faults": [
             {"name": fault["name"], "kind": fault["kind"], "target": ", ".join(struck(run, fault["name"])), **found}
             for fault, found in zip(faults, each, strict=True)

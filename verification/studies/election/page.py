@@ -7,7 +7,7 @@ from aggbench.verification.measures.summaries import fault_marks
 from aggbench.verification.report.leaderfigures import MAX_NODES, roles_figure, shown_nodes, states_figure, terms_table
 from aggbench.verification.report.page import Finding, Page, Section, Table
 from aggbench.verification.report.runfigures import faults_table
-from aggbench.verification.studies.election.metrics import Metrics
+from aggbench.verification.studies.election.metrics import FaultMetrics, Metrics
 
 TRACKS = (
     "Each node has a track for the election in its group, and one for the election at the top, among the LCs. A "
@@ -62,12 +62,13 @@ def missed_faults(name: str, run: RunFile) -> list[Finding]:
 
 
 def _findings(name: str, run: RunFile, found: Metrics) -> Iterator[Finding]:
+    """These tell what happened. Whether that is good enough is for the verdict to say."""
     if not found["live_nodes"] and run.simulated_s:
-        yield Finding(name, "No node is left at the end, so there is no leader and no service.", False)
+        yield Finding(name, "No node is left at the end, so there is no leader and no service.")
     elif found["settle_s"] is None:
-        yield Finding(name, "The nodes never agreed on their leaders.", False)
+        yield Finding(name, "The nodes never agreed on their leaders.")
     elif found["faults"]:
-        yield _takeover(name, found)
+        yield from (Finding(name, _takeover(fault)) for fault in found["faults"])
     else:
         agreed = f"The nodes agreed on their leaders after {found['settle_s']:.3f} s"
         yield Finding(name, f"No fault struck. {agreed}, with {found['start_messages']:,} messages.")
@@ -75,36 +76,28 @@ def _findings(name: str, run: RunFile, found: Metrics) -> Iterator[Finding]:
         yield Finding(name, f"The hierarchy was steady {found['regroup_s']:.3f} s after the first order to change.")
     if len(found["supervisors"]) > 1:
         yield Finding(name, f"{len(found['supervisors'])} SCs are in office at the end: they cannot reach each other.")
-    if found["false_elections"]:
-        cure = "Raise election.check_timeout_s to ride out this loss or delay."
-        yield Finding(
-            name, f"Leaders that were up and in reach were doubted {found['false_elections']} times. {cure}", False
-        )
     yield from missed_faults(name, run)
 
 
-def _takeover(name: str, found: Metrics) -> Finding:
-    fault = found["faults"][0]
+def _takeover(fault: FaultMetrics) -> str:
     targets = fault["target"] if len(fault["target"]) < 60 else "many nodes"
     lead = "the nodes never agreed on their leaders again"
-    if found["takeover_s"] == 0:
+    if fault["takeover_s"] == 0:
         lead = "no leader changed"
-    elif found["takeover_s"] is not None:
-        cost = f"{found['takeover_s']:.3f} s, with {found['messages']:,} messages"
+    elif fault["takeover_s"] is not None:
+        cost = f"{fault['takeover_s']:.3f} s, with {fault['messages']:,} messages"
         lead = f"all live nodes agreed on their leaders in {cost}"
-    service = "Delivery did not return to the band."
-    if found["restoration_s"] == 0:
-        service = "Delivery stayed in the band."
-    elif found["restoration_s"] is not None:
-        service = (
-            f"Delivery left the band by at most {found['band_excess_kw']:.1f} kW (the share of the units struck was "
-            f"{found['lost_share_kw']:.1f} kW), and was back after {found['restoration_s']:g} s."
-        )
-    good: bool | None = found["takeover_s"] is not None and found["restoration_s"] is not None
-    if found["restoration_s"] is None and not found["out_of_band_s"]:
-        service = "The run ended too soon after it to judge delivery: make it longer."
-        good = False if found["takeover_s"] is None else None
-    return Finding(name, f"After the fault ({fault['kind']}: {targets}), {lead}. {service}", good)
+    if not fault["out_of_band_s"]:
+        service = "The run ended too soon after it to judge delivery."
+        service = service if fault["restoration_s"] is None else "Delivery stayed in the band."
+    else:
+        service = f"From then to the end, delivery was out of the band for {fault['out_of_band_s']:g} s."
+        if fault["restoration_s"]:
+            service += (
+                f" At first it left the band by at most {fault['band_excess_kw']:.1f} kW (the units struck "
+                f"had given {fault['lost_share_kw']:.1f} kW), and was back after {fault['restoration_s']:g} s."
+            )
+    return f"After the fault ({fault['kind']}: {targets}, at {fault['fault_s']:g} s), {lead}. {service}"
 
 
 def _published(results: Mapping[str, Metrics]) -> Table:

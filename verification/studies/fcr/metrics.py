@@ -12,7 +12,7 @@ from aggbench.verification.services import envelope_qos, fcr_envelope, fcr_ideal
 
 
 class Metrics(TypedDict, total=False):
-    eta: Annotated[Number, "Performance index, eta"]
+    eta: Annotated[Number, "Error, eta (0 is perfect)"]
     epsilon: Annotated[Number, "Non-delivery index, epsilon"]
     ndc: Annotated[int | None, "Samples past the tolerance"]
     rms_kw: Annotated[Number, "RMS error from the ideal (kW)"]

@@ -44,7 +44,7 @@ def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
     if found["eta"] is None:
         return Finding(name, "The run ended before the service began to count.")
     if not found["ndc"]:
-        return Finding(name, f"The reserve stayed within the contract; eta is {found['eta']:.3f}.", True)
+        return Finding(name, f"The reserve stayed within the contract; eta is {found['eta']:.3f}.")
     ict = run.settings["ict"]
     causes = [f"messages took at least {ict['latency_ms']:g} ms"]
     if found["lost_share"]:
@@ -52,4 +52,4 @@ def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
     if found["short_s"] is not None:
         causes.append(f"the units within reach could not cover the bid at {found['short_s']:.0f} s")
     text = f"The contract was broken in {found['ndc']} samples; epsilon is {show(found['epsilon'])}."
-    return Finding(name, f"{text} In this run {', and '.join(causes)}.", False)
+    return Finding(name, f"{text} In this run {', and '.join(causes)}.")

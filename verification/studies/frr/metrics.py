@@ -1,5 +1,6 @@
 """The FRR case's metrics, from the run file alone."""
 
+from dataclasses import dataclass
 from typing import Annotated, TypedDict
 
 import numpy as np
@@ -19,23 +20,39 @@ class Metrics(TypedDict, total=False):
     delivered_share: Annotated[Number, "Energy delivered, over that requested"]
     slope: Annotated[Number, "Slope of delivery against the request"]
     correlation: Annotated[Number, "Correlation of delivery and request"]
-    eta: Annotated[Number, "Performance for the buyer, eta"]
+    eta: Annotated[Number, "Error for the buyer, eta (0 is perfect)"]
     epsilon: Annotated[Number, "Non-delivery to the buyer, epsilon"]
     ndc: Annotated[int | None, "Steps of non-delivery"]
-    eta_owners: Annotated[Number, "Performance for the owners, eta"]
+    eta_owners: Annotated[Number, "Error for the owners, eta (0 is perfect)"]
     epsilon_owners: Annotated[Number, "Non-delivery to the owners, epsilon"]
 
 
+@dataclass(frozen=True)
+class Reserve:
+    time_s: np.ndarray
+    requested_kw: np.ndarray
+    delivered_kw: np.ndarray
+    tolerance_kw: np.ndarray
+
+    @classmethod
+    def of(cls, run: RunFile) -> "Reserve":
+        series = run.time_s("service"), run.series("service/requested_kw"), run.series("units/delivered_kw")
+        time_s, requested_kw, delivered_kw = (values[: min(map(len, series))] for values in series)
+        terms = run.settings["service"]
+        tolerance_kw = np.maximum(terms["tolerance"] * requested_kw, terms["min_tolerance_kw"])
+        return cls(time_s, requested_kw, delivered_kw, tolerance_kw)
+
+    @property
+    def qos(self) -> np.ndarray:
+        return indices.quality_of_service(self.delivered_kw - self.requested_kw, self.tolerance_kw)
+
+
 def measure(run: RunFile) -> Metrics:
-    requested_kw, delivered_kw = run.series("service/requested_kw"), run.series("units/delivered_kw")
-    steps = min(len(requested_kw), len(delivered_kw))
-    requested_kw, delivered_kw = requested_kw[:steps], delivered_kw[:steps]
+    reserve = Reserve.of(run)
+    requested_kw, delivered_kw = reserve.requested_kw, reserve.delivered_kw
     found: Metrics = {}
     if (active := (requested_kw > 0) & ~np.isnan(delivered_kw)).any():
-        service = run.settings["service"]
-        error_kw = indices.tracking_error(delivered_kw, requested_kw)[active]
-        tolerance_kw = np.maximum(service["tolerance"] * requested_kw[active], service["min_tolerance_kw"])
-        qos = indices.quality_of_service(error_kw, tolerance_kw)
+        error_kw, qos = indices.tracking_error(delivered_kw, requested_kw)[active], reserve.qos[active]
         reached = (delivered_kw >= REACHED * requested_kw[active][0]) & active
         found |= {
             "rms_kw": rms_error(error_kw),

@@ -6,7 +6,7 @@ import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures import summaries
-from aggbench.verification.report.figures import BLUE, GREY, INK, ORANGE, band, figure, line
+from aggbench.verification.report.figures import BLUE, GREY, INK, ORANGE, band, figure, line, on_one_scale
 from aggbench.verification.report.page import Figure, Finding, Page, Section, show
 from aggbench.verification.studies.frr.metrics import Metrics
 
@@ -21,9 +21,11 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
                 "Requested and delivered power",
                 "Delivery is what the houses would have drawn by themselves, less what they drew. "
                 "It is negative while they catch up afterwards.",
-                [_power(name, run) for name, run in drawn.items()],
+                on_one_scale([_power(name, run) for name, run in drawn.items()]),
             ),
-            Section("Indoor temperature", figures=[_temperatures(name, run) for name, run in drawn.items()]),
+            Section(
+                "Indoor temperature", figures=on_one_scale([_temperatures(name, run) for name, run in drawn.items()])
+            ),
         ],
     )
 
@@ -36,7 +38,7 @@ def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
         f"{found['delivered_share']:.0%} of the energy requested, with an RMS error of {found['rms_kw']:.1f} kW. "
         f"Steps outside the tolerance: {show(found['ndc'])}."
     )
-    return Finding(name, text, found["ndc"] == 0)
+    return Finding(name, text)
 
 
 def _power(name: str, run: RunFile) -> Figure:

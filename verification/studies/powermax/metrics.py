@@ -7,6 +7,7 @@ import numpy as np
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.contracts.periods import DAY_S
 from aggbench.verification.indices import index_2014
+from aggbench.verification.measures.grid import GridState
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.owners import owners_indices, owners_qos
 from aggbench.verification.measures.summaries import (
@@ -24,11 +25,11 @@ class Metrics(TypedDict, total=False):
     peak_kw: Annotated[Number, "Peak load (kW)"]
     peak_in_window_kw: Annotated[Number, "Peak load while the cap counts (kW)"]
     eta_2014: Annotated[Number, "2014 index, the DSO's and the owners' services together"]
-    eta: Annotated[Number, "For the DSO: performance index, eta"]
+    eta: Annotated[Number, "For the DSO: error, eta (0 is perfect)"]
     epsilon: Annotated[Number, "For the DSO: non-delivery index, epsilon"]
     ndc: Annotated[int | None, "For the DSO: steps past the tolerance"]
     passed: Annotated[bool | None, "Within the PowerMax contract"]
-    eta_owners: Annotated[Number, "For the owners: eta"]
+    eta_owners: Annotated[Number, "For the owners: error, eta (0 is perfect)"]
     epsilon_owners: Annotated[Number, "For the owners: epsilon"]
     rms_comfort_c: Annotated[Number, "RMS distance from the reference temperature (C)"]
     ev_unmet_kwh: Annotated[Number, "Charge that EVs lacked on leaving (kWh)"]
@@ -45,10 +46,18 @@ def feeder_load(run: RunFile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return start_s, load_kw[: len(start_s)], due
 
 
+def collapsed(run: RunFile, rows: int) -> np.ndarray:
+    """Tell in which steps the grid had no power flow. Those are past any cap."""
+    grid = GridState.of(run)
+    return np.isin(np.arange(rows), np.flatnonzero(grid.failed) if grid else [])
+
+
 def measure(run: RunFile) -> Metrics:
     service, (_, load_kw, due) = run.settings["service"], feeder_load(run)
     qos = powermax_qos(load_kw, service["cap_kw"], service["tolerance"], due)
     owners, for_dso = list(owners_qos(run)), indices(qos)
+    if failed := int((collapsed(run, len(due)) & due).sum()):
+        for_dso["ndc"] = (for_dso["ndc"] or 0) + failed
     heated = of_kind(run, "heating")
     reference_c = np.nan_to_num(np.array(run.facts["units"].get("reference_c", [None] * len(heated)), float), nan=22.0)
     return {

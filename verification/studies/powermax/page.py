@@ -12,7 +12,19 @@ from aggbench.verification.measures.summaries import (
     kind_series,
     of_kind,
 )
-from aggbench.verification.report.figures import BLUE, COLOURS, GREEN, GREY, INK, ORANGE, YELLOW, band, figure, line
+from aggbench.verification.report.figures import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    RED,
+    YELLOW,
+    band,
+    figure,
+    line,
+)
 from aggbench.verification.report.page import Finding, Page, Section, Table, show
 from aggbench.verification.studies.powermax.metrics import Metrics, feeder_load
 
@@ -36,8 +48,13 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
         traces.append(line(name, start_s / 3600, load_kw, colour, steps=True))
         cap_kw = run.settings["service"]["cap_kw"]
         held = np.where(due | np.roll(due, 1), cap_kw, np.nan)  # a step's line reaches to the next one's start
-        limits[cap_kw] = line(f"cap of {cap_kw:g} kW", start_s / 3600, held, INK, steps=True, dash="dot")
-    load = figure("Load on the feeder", [*traces, *limits.values()], "kW", HOURS, height=420)
+        limit_kw = run.settings["feeder"]["import_kw"]
+        limits["limit", limit_kw] = line(
+            f"feeder's limit of {limit_kw:g} kW", [0, run.simulated_s / 3600], [limit_kw] * 2, RED, dash="dash"
+        )
+        limits["cap", cap_kw] = line(f"cap of {cap_kw:g} kW", start_s / 3600, held, INK, steps=True, dash="dot")
+    marks = {label: at for run in runs.values() for label, at in fault_marks(run, 3600).items()}
+    load = figure("Load on the feeder", [*traces, *limits.values()], "kW", HOURS, marks, height=420)
     return Page(
         "PowerMax by model predictive control",
         [_finding(name, run, results[name]) for name, run in runs.items()],
@@ -50,11 +67,15 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
 
 
 def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
+    if found["passed"] is not None and found["peak_in_window_kw"] is None:
+        return Finding(name, "The grid had no power flow in any step in which the cap counted.")
     if found["passed"] is None:
         return Finding(name, "The run ended before the cap began to count.")
     service = run.settings["service"]
     text = (
-        f"The load reached {found['peak_in_window_kw']:.1f} kW under a cap of {service['cap_kw']:g} kW. "
+        f"The load reached {found['peak_in_window_kw']:.1f} kW while the cap counted, "
+        f"which is {service['cap_kw']:g} kW with a tolerance of "
+        f"{service['tolerance']:.0%}. "
         f"Non-delivery in {found['ndc']} steps, of {service['max_ndc']} allowed; "
         f"the owners' eta is {show(found['eta_owners'])}."
     )
@@ -62,7 +83,7 @@ def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
         text += f" In {found['slack_steps']} steps the plan itself could not keep to a limit."
     if found["solver_failures"]:
         text += f" The solver failed {found['solver_failures']} times."
-    return Finding(name, text, found["passed"])
+    return Finding(name, text)
 
 
 def _published(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Table:

@@ -2,25 +2,26 @@
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.report.page import Finding
-from aggbench.verification.studies.tc17.metrics import Metrics
+from aggbench.verification.studies.tc17.metrics import FaultMetrics, Metrics
 from aggbench.verification.studies.tc17.recovery import ACCURACY, alarms_for
 
 
 def findings(name: str, run: RunFile, found: Metrics) -> list[Finding]:
-    said = [_result(name, found)]
+    """These tell what happened. Whether that is good enough is for the verdict to say."""
+    said = [_story(fault, len(found["faults"]) > 1) for fault in found["faults"]]
+    if not said and found["rms_before_kw"] is not None:
+        quality = f"{found['rms_before_kw']:.2f} kW RMS, and was out of the band for {found['out_of_band_s']:g} s"
+        said.append(f"No fault struck. Delivery followed the request to {quality}.")
     if found["accuracy_ok"] is False:
-        said.append(Finding(name, _accuracy_advice(run, found), False))
+        said.append(_accuracy_advice(run, found))
     if found["classification"] == "temporary" and _undecided(run):
-        wait = "The run ended before the dispatch unit had given its verdict"
-        said.append(Finding(name, f"{wait}, so the fault may yet prove permanent (dispatch.permanent_after_s)."))
+        wait = "The run ended before the dispatch unit had classed the fault for good"
+        said.append(f"{wait}, so it may yet prove permanent (dispatch.permanent_after_s).")
     if found["false_alarms"]:
-        said.append(Finding(name, f"Alarms with no fault behind them: {found['false_alarms']}.", False))
+        said.append(f"Alarms with no fault behind them: {found['false_alarms']}.")
     if found["shortfalls"]:
-        said.append(Finding(name, "The dispatch unit reported to the DSO that it could not cover the demand."))
-    if found["failed_power_flows"]:
-        steps = f"The power flow had no solution in {found['failed_power_flows']} steps"
-        said.append(Finding(name, f"{steps}. They are gaps, and the DSO's last request stood meanwhile."))
-    return said
+        said.append("The dispatch unit reported to the DSO that it could not cover the demand.")
+    return [Finding(name, text) for text in said]
 
 
 def _undecided(run: RunFile) -> bool:
@@ -30,29 +31,27 @@ def _undecided(run: RunFile) -> bool:
     return not (verdicts.time_s >= alarms.time_s.min()).any()
 
 
-def _result(name: str, found: Metrics) -> Finding:
-    if found["fault_s"] is None:
-        if found["rms_before_kw"] is None:
-            return Finding(name, "The run ended before the service had started, so there is nothing to judge.")
-        quality = f"{found['rms_before_kw']:.2f} kW RMS, and was out of the band for {found['out_of_band_s']:g} s"
-        return Finding(name, f"No fault struck. Delivery followed the request to {quality}.")
-    detection = "The fault raised no alarm"
-    if found["detection_s"] is not None:
-        detection = (
-            f"The fault was detected after {found['detection_s']:.3f} s and classed as {found['classification']}"
+def _story(fault: FaultMetrics, several: bool) -> str:
+    told = f"The fault {fault['name']}" if several else "The fault"
+    told += f" ({fault['kind']}: {fault['target']}, at {fault['fault_s']:g} s)"
+    if fault["detection_s"] is None:
+        told += " raised no alarm"
+    else:
+        told += f" was detected after {fault['detection_s']:.3f} s and classed as {fault['classification']}"
+    out = f"From then to the end, delivery was out of the band for {fault['out_of_band_s']:g} s."
+    if not fault["exercised"]:
+        return f"{told}, but it never bit for long enough to prove anything. {out}"
+    before = "" if fault["rms_before_kw"] is None else f", against {fault['rms_before_kw']:.2f} kW before the fault"
+    if fault["restoration_s"] is None or fault["rms_restored_kw"] is None:
+        deviation = (
+            "" if fault["rms_fault_kw"] is None else f": it deviated by {fault['rms_fault_kw']:.2f} kW RMS{before}"
         )
-    before = "" if found["rms_before_kw"] is None else f", against {found['rms_before_kw']:.2f} kW before the fault"
-    if not found["exercised"]:
-        cure = "Move the demand further after the fault (baseload.trend), or make the run longer."
-        return Finding(name, f"{detection}, but it never bit for long enough: this run proves nothing. {cure}")
-    out = f"{found['out_of_band_s']:g} s out of the band"
-    if found["restoration_s"] is None:
-        deviation = f"delivery deviated by {found['rms_fault_kw']:.2f} kW RMS{before}, and spent {out}"
-        return Finding(name, f"{detection}, and the service was not restored: {deviation}.", False)
-    restored = f"was restored after {found['restoration_s']:.3f} s" if found["restoration_s"] else "held"
-    verdict = {True: " (comparable)", False: " (not comparable)", None: ""}[found["comparable"]]
-    deviation = f"It then deviated by {found['rms_restored_kw']:.2f} kW RMS{before}{verdict}, with {out} in all."
-    return Finding(name, f"{detection}, and the service {restored}. {deviation}", found["comparable"])
+        return f"{told}, and the service was not restored{deviation}. {out}"
+    restored = "the service held" if not fault["out_of_band_s"] else "delivery stayed in the band at first"
+    if fault["restoration_s"]:
+        restored = f"the service was restored after {fault['restoration_s']:.3f} s"
+    likeness = {True: " (comparable)", False: " (not comparable)", None: ""}[fault["comparable"]]
+    return f"{told}, and {restored}. It then deviated by {fault['rms_restored_kw']:.2f} kW RMS{before}{likeness}. {out}"
 
 
 def _accuracy_advice(run: RunFile, found: Metrics) -> str:

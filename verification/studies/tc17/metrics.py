@@ -2,11 +2,15 @@
 
 from typing import Annotated
 
+import numpy as np
+
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.owners import owners_indices
 from aggbench.verification.measures.summaries import indices
+from aggbench.verification.studies.tc17.cost import cost_ratio
+from aggbench.verification.studies.tc17.reach import Options
 from aggbench.verification.studies.tc17.recovery import Recovery, alarms_for, fault_metrics
 
 
@@ -18,13 +22,13 @@ class FaultMetrics(Recovery):
 
 class Metrics(Recovery, total=False):
     false_alarms: Annotated[int, "False alarms"]
-    eta: Annotated[Number, "For the DSO: performance, eta"]
+    eta: Annotated[Number, "For the DSO: error, eta (0 is perfect)"]
     epsilon: Annotated[Number, "For the DSO: non-delivery, epsilon"]
-    eta_owners: Annotated[Number, "For the owners: performance, eta"]
+    eta_owners: Annotated[Number, "For the owners: error, eta (0 is perfect)"]
     epsilon_owners: Annotated[Number, "For the owners: non-delivery, epsilon"]
+    cost_ratio: Annotated[Number, "Cost of the activations, over the cheapest"]
     shortfalls: Annotated[int, "Shortfalls reported"]
     overload_s: Annotated[Number, "Grid over its limit, from t0 (s)"]
-    failed_power_flows: Annotated[int, "Failed power flows"]
     faults: list[FaultMetrics]
 
 
@@ -41,20 +45,26 @@ def measure(run: RunFile) -> Metrics:
         **delivery.totals(settled_s),
     }
     explained = {index for fault in run.facts["faults"] for index in alarms_for(run, fault).index}
+    cost = cost_ratio(run, delivery, Options.of(run, delivery))
     events = run.events
     alarms = events.index[(events.source == "dispatch") & (events.event == "unresponsive")]
-    grid_kw = run.series("grid/grid_kw")
     return {
         **(each[0] if each else undisturbed),
         "eta": for_dso["eta"],
         "epsilon": for_dso["epsilon"],
         **owners_indices(run),
+        "cost_ratio": cost[0] if cost else None,
         "false_alarms": len(set(alarms) - explained),
-        "overload_s": round(float((grid_kw > run.facts["limit_kw"]).sum() * delivery.step_s), 3),
-        "failed_power_flows": int((events.event == "power_flow_failed").sum()),
+        "overload_s": round(float(over_limit(run).sum() * delivery.step_s), 3),
         "shortfalls": int((events.event == "shortfall").sum()),
         "faults": [
             {"name": fault["name"], "kind": fault["kind"], "target": ", ".join(fault["targets"]), **found}
             for fault, found in zip(struck, each, strict=True)
         ],
     }
+
+
+def over_limit(run: RunFile) -> np.ndarray:
+    """Tell in which steps the import was over its limit. So is one without a power flow, but not a device's gap."""
+    grid_kw = run.series("grid/grid_kw")
+    return (grid_kw > run.facts["limit_kw"]) | (np.isnan(grid_kw) & ("grid_device/power_kw" not in run.names))

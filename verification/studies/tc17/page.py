@@ -7,7 +7,8 @@ import numpy as np
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s
 from aggbench.verification.measures.owners import owners_qos
-from aggbench.verification.report.figures import BLUE, GREEN, GREY, ORANGE, RED, SKY, figure, line
+from aggbench.verification.measures.summaries import fault_marks
+from aggbench.verification.report.figures import BLUE, GREEN, GREY, ORANGE, RED, figure, line, on_one_scale
 from aggbench.verification.report.page import Figure, Page, Section, Table
 from aggbench.verification.report.runfigures import (
     Marks,
@@ -39,7 +40,7 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
     marks = {name: _marks(run, results[name]) for name, run in runs.items()}
 
     def each(one: Callable[[str, RunFile, Marks], Figure]) -> list[Figure]:
-        return [one(name, run, marks[name]) for name, run in runs.items()]
+        return on_one_scale([one(name, run, marks[name]) for name, run in runs.items()])
 
     sections = [
         Section(
@@ -66,7 +67,6 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
             "zoom out. Traffic with the units is left out.",
             each(_messages),
         ),
-        Section("Lowest voltage", figures=each(_voltage), folded=True),
         Section("Merit-order list", tables=[_offers(name, run) for name, run in runs.items()], folded=True),
     ]
     if several := [
@@ -84,6 +84,7 @@ def _marks(run: RunFile, found: Metrics) -> Marks:
         "t1": run.settings["dso"]["start_s"],
         "t2": t2,
         **{k: None if s is None or t2 is None else t2 + s for k, s in after.items()},
+        **{label: at_s for label, at_s in fault_marks(run).items() if at_s != t2},
     }
 
 
@@ -108,15 +109,6 @@ def _quality(name: str, run: RunFile, marks: Marks) -> Figure:
     return figure(name, traces, "QoS", marks=marks)
 
 
-def _voltage(name: str, run: RunFile, marks: Marks) -> Figure:
-    return figure(
-        name,
-        [line("lowest", run.time_s("grid"), run.series("grid/min_vm_pu"), SKY)],
-        "Voltage (pu)",
-        marks=marks,
-    )
-
-
 def _lanes(run: RunFile) -> list[str]:
     """Return the aggregators to draw: those that a fault or an alarm concerns come first."""
     names = run.columns("units/fleet_kw")
@@ -132,7 +124,7 @@ def _states(name: str, run: RunFile, marks: Marks) -> Figure:
     silent: set[str] = set()
     own = [(0.0, "service delivery")]
     for time_s, event, subject in zip(views.time_s, views.event, views.subject, strict=True):
-        silent = silent - {subject} if event == "responsive" else silent | {subject}
+        silent = silent | {subject} if event == "unresponsive" else silent - {subject}
         if (state := "fault recovery" if silent else "service delivery") != own[-1][1]:
             own.append((time_s, state))
     traces = track("dispatch unit", own, run.simulated_s, STATES)

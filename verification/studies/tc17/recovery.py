@@ -10,6 +10,7 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, stretches
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.realtime import lag_s, reading_age_s
+from aggbench.verification.studies.tc17.reach import merit_blocks
 
 LOG_RESOLUTION_S = 0.001
 ACCURACY = 0.1
@@ -44,8 +45,11 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: FaultFacts, settled_s
     alarms = alarms_for(run, fault)
     t3 = None if alarms.empty else float(alarms.time_s.iloc[0])
     t4 = None if t3 is None else _confirmed_s(run, max(t3 - clock_s, t2), set(alarms.subject) | set(fault["targets"]))
-    counts = _bites(run, delivery, fault) | (delivery.time_s >= fault["end_ms"] / 1000)
-    restored_s, sampling_s = _restored_s(delivery, counts, t2 if t4 is None else t4, run.settings["service"]["hold_s"])
+    bites, mattered = _bites(run, delivery, fault)
+    counts = bites | (delivery.time_s >= fault["end_ms"] / 1000)
+    followed_s = None if t4 is not None else _followed_s(delivery, bites, t2)
+    restored_s, sampling_s = _restored_s(delivery, counts, t4 or followed_s or t2, run.settings["service"]["hold_s"])
+    sampling_s = sampling_s or delivery.step_s * (followed_s is not None)
 
     times = {"detection": _since(t3, t2), "restoration": _since(restored_s, t2)}
     uncertainty = {
@@ -82,18 +86,36 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: FaultFacts, settled_s
         "rms_recovery_kw": delivery.rms_kw(t3, np.inf if restored_s is None else restored_s),
         "rms_restored_kw": restored_kw,
         "comparable": comparable,
-        "exercised": bool(delivery.weights_s(t2)[counts].sum() >= run.settings["service"]["hold_s"] - 1e-6),
+        "exercised": mattered
+        and bool(delivery.weights_s(t2)[counts].sum() >= run.settings["service"]["hold_s"] - 1e-6),
         **delivery.totals(t2),
     }
 
 
 def alarms_for(run: RunFile, fault: FaultFacts) -> pd.DataFrame:
-    """Return the `unresponsive` events that this fault can have caused.
+    """Return the `unresponsive` events that are this fault's, and no other's.
 
-    A detector needs time, so an alarm may come after the fault's end: up to `permanent_after_s` after it.
+    Of the faults that can have caused one, it goes to a fault that is still in force, the earliest first; a mere loss
+    of messages comes last. If all are over, it goes to the last to end.
     """
+    alarms = _possible_alarms(run, fault)
+    rivals = [(other, _possible_alarms(run, other).index) for other in run.facts["faults"]]
+
+    def cause(index: int, time_s: float) -> str:
+        def rank(other: FaultFacts) -> tuple[bool, bool, float]:
+            over = other["end_ms"] / 1000 <= time_s
+            return other["kind"] == "loss", over, -other["end_ms"] if over else other["at_ms"]
+
+        return min((other for other, possible in rivals if index in possible), key=rank)["name"]
+
+    own = [cause(index, time_s) == fault["name"] for index, time_s in zip(alarms.index, alarms.time_s, strict=True)]
+    return alarms[np.array(own, dtype=bool)]
+
+
+def _possible_alarms(run: RunFile, fault: FaultFacts) -> pd.DataFrame:
+    """A detector needs time, so an alarm may come up to two timeouts after the fault's end."""
     events = run.events
-    grace_s = max(run.settings["dispatch"]["permanent_after_s"], 2 * run.facts["timeout_s"]) + fault["delay_ms"] / 1000
+    grace_s = 2 * run.facts["timeout_s"] + fault["delay_ms"] / 1000
     start_s = (fault["at_ms"] - run.settings["ict"]["clock_error_ms"]) / 1000
     chosen = (events.source == "dispatch") & (events.event == "unresponsive")
     chosen &= events.time_s.between(start_s, fault["end_ms"] / 1000 + grace_s)
@@ -123,31 +145,45 @@ def _confirmed_s(run: RunFile, from_s: float, silent: set[str]) -> float | None:
     return None if np.isnan(confirmed).any() else float(max(confirmed))
 
 
-def _bites(run: RunFile, delivery: Delivery, fault: FaultFacts) -> np.ndarray:
-    """Tell when what the others have to deliver differs from its value at t2 by over twice the tolerance."""
-    others_kw = delivery.requested_kw - _stranded_kw(run, fault)[: len(delivery.time_s)]
-    at_cut = np.searchsorted(delivery.time_s, fault["at_ms"] / 1000, side="right") - 1
-    return abs(others_kw - others_kw[at_cut]) > 2 * delivery.tolerance_kw
+def _bites(run: RunFile, delivery: Delivery, fault: FaultFacts) -> tuple[np.ndarray, bool]:
+    """Tell in which steps doing nothing about a fault would miss the request by over twice the tolerance.
+
+    Also tell whether it mattered at all: it bit, or what it struck had a share to lose.
+    """
+    time_s, tolerance_kw = delivery.time_s, delivery.tolerance_kw
+    at_cut = max(int(np.searchsorted(time_s, fault["at_ms"] / 1000)) - 1, 0)
+    due_kw, given_kw = _stranded_kw(run, delivery, fault, at_cut)
+    bites = np.fmax(abs(due_kw - given_kw), abs(due_kw - given_kw[at_cut])) > 2 * tolerance_kw
+    during = (time_s >= time_s[at_cut]) & (time_s < fault["end_ms"] / 1000)
+    return bites & during, bool((bites | (due_kw > tolerance_kw) | (abs(given_kw) > tolerance_kw))[during].any())
 
 
-def _stranded_kw(run: RunFile, fault: FaultFacts) -> np.ndarray:
-    """Return the delivery of whatever the fault puts out of reach."""
-    targets = set(fault["targets"])
+def _stranded_kw(run: RunFile, delivery: Delivery, fault: FaultFacts, at_cut: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the merit order would ask of all that a fault puts out of reach, and what that delivered."""
+    targets, rows = set(fault["targets"]), len(delivery.time_s)
     if targets & {"dispatch", "dso"}:
         targets = set(fault["peers"] or ())
         if not targets or targets & {"dispatch", "dso"}:
-            return run.series("units/delivered_kw")
-    total_kw = np.zeros(len(run.time_s("units")))
-    fleets = {name for name in run.columns("units/fleet_kw") if {name, f"{name}/units"} & targets}
-    for column, name in enumerate(run.columns("units/fleet_kw")):
-        if name in fleets:
-            total_kw += run.series("units/fleet_kw", column)
-    for column, (name, owner) in enumerate(
-        zip(run.facts["units"]["name"], run.facts["units"]["aggregator"], strict=True)
-    ):
-        if name in targets and owner not in fleets:
-            total_kw += run.series("units/neutral_kw", column) - run.series("units/power_kw", column)
-    return total_kw
+            return delivery.requested_kw, delivery.delivered_kw
+    names, units = run.columns("units/fleet_kw"), run.facts["units"]
+    fleets = {name for name in names if {name, f"{name}/units"} & targets}
+    blocks = merit_blocks(run.facts["offers"], delivery.requested_kw, dict.fromkeys(names, np.full(rows, np.inf)))
+    due_kw = sum((kw for offer, kw in blocks if offer["aggregator"] in fleets), np.zeros(rows))
+    given_kw = sum((run.series("units/fleet_kw", names.index(name))[:rows] for name in sorted(fleets)), np.zeros(rows))
+    for column, (name, owner) in enumerate(zip(units["name"], units["aggregator"], strict=True)):
+        if name in targets and owner not in fleets:  # a single unit is due to go on as it was
+            relief_kw = (run.series("units/neutral_kw", column) - run.series("units/power_kw", column))[:rows]
+            due_kw, given_kw = due_kw + relief_kw[at_cut], given_kw + relief_kw
+    return due_kw, given_kw
+
+
+def _followed_s(delivery: Delivery, bites: np.ndarray, t2: float) -> float | None:
+    """With no alarm to go by: when the power itself caught up, if the fault's first bite had put it off the request."""
+    off = abs(delivery.error_kw) > delivery.tolerance_kw
+    spells = [(start, end) for start, end in stretches(off & (delivery.time_s >= t2)) if bites[end - 1]]
+    if not spells or delivery.time_s[spells[0][0]] > delivery.time_s[bites][0] + delivery.service["response_s"]:
+        return None
+    return float(delivery.time_s[spells[0][1] - 1] + delivery.step_s)
 
 
 def _restored_s(delivery: Delivery, counts: np.ndarray, from_s: float, hold_s: float) -> tuple[float | None, float]:

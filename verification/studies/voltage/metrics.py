@@ -23,7 +23,6 @@ class Metrics(TypedDict, total=False):
     rms_fallback_pu: Annotated[Number, "RMS deviation in that time (pu)"]
     rms_same_hours_pu: Annotated[Number, "In the same hours of other days (pu)"]
     solver_failures: Annotated[int, "Solver failures"]
-    failed_power_flows: Annotated[int, "Failed power flows"]
 
 
 def measure(run: RunFile) -> Metrics:
@@ -45,5 +44,4 @@ def measure(run: RunFile) -> Metrics:
         "rms_fallback_pu": rms(far.deviation_pu[far.fallback]),
         "rms_same_hours_pu": rms(far.deviation_pu[far.same_hours()]),
         "solver_failures": count_events(run, "solver_failed"),
-        "failed_power_flows": len(far.vm_pu) - len(known_pu),
     }

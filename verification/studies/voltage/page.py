@@ -10,7 +10,19 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.contracts.periods import DAY_S
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.summaries import HOURS, fault_marks, kind_series, rms
-from aggbench.verification.report.figures import BLUE, COLOURS, GREY, INK, YELLOW, Trace, figure, line, text, values
+from aggbench.verification.report.figures import (
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    YELLOW,
+    Trace,
+    figure,
+    line,
+    on_one_scale,
+    text,
+    values,
+)
 from aggbench.verification.report.leaderfigures import terms_table
 from aggbench.verification.report.page import Figure, Finding, Page, Section, Table
 from aggbench.verification.studies.voltage.metrics import Metrics
@@ -57,14 +69,16 @@ def draw(runs: Mapping[str, RunFile], results: Results) -> Page:
     drawn.sections = [
         Section("Voltage at the far end", ", ".join({run.facts["far_bus"]: 0 for run in runs.values()}), voltages),
         Section("Beside the published results", WHY_DIFFERENT, tables=[_published(runs, ends, results)]),
-        Section("Load by kind", "The mean day.", [_load_by_kind(name, run) for name, run in runs.items()]),
+        Section(
+            "Load by kind", "The mean day.", on_one_scale([_load_by_kind(name, run) for name, run in runs.items()])
+        ),
         Section(
             "One PV and one EV", "The last of each in the far zone, in the last 36 hours.", _one_of_each(runs, colours)
         ),
         Section(
             "Reactive power by zone",
             "Positive is absorbed, which lowers the voltage.",
-            [by_zone, *(_zones_day(name, run) for name, run in runs.items() if any(results[name]["zone_kvar"]))],
+            [by_zone, *on_one_scale([_zones_day(n, run) for n, run in runs.items() if any(results[n]["zone_kvar"])])],
         ),
         *(_hierarchy(name, run) for name, run in runs.items()),
     ]
@@ -72,19 +86,14 @@ def draw(runs: Mapping[str, RunFile], results: Results) -> Page:
 
 
 def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
-    limits = run.settings["autonomous"]
     said = (
         f"The far end stayed between {found['min_vm_pu']:.3f} and {found['max_vm_pu']:.3f} pu, "
         f"with an RMS deviation of {found['rms_deviation_pu']:.4f} pu. "
         f"EVs lacked {found['ev_unmet_kwh']:.1f} kWh in all on leaving."
     )
-    for times, what in (
-        (found["solver_failures"], "The DSO's solver"),
-        (found["failed_power_flows"], "The power flow"),
-    ):
-        said += f" {what} failed {times} times." if times else ""
-    within = limits["min_pu"] <= found["min_vm_pu"] and found["max_vm_pu"] <= limits["max_pu"]
-    return Finding(name, said, within and not found["failed_power_flows"])
+    if found["solver_failures"]:
+        said += f" The DSO's solver failed {found['solver_failures']} times."
+    return Finding(name, said)
 
 
 def _cost_of_fallback(
@@ -94,7 +103,7 @@ def _cost_of_fallback(
     far = ends[name]
     if found["rms_fallback_pu"] is None or found["fallback_s"] is None:
         struck = far.hybrid and runs[name].facts["faults"]
-        return [Finding(name, "No zone ran out of orders, despite the faults.", True)] if struck else []
+        return [Finding(name, "No zone ran out of orders, despite the faults.")] if struck else []
     said = (
         f"For {found['fallback_s'] / 60:.0f} min a zone's units had no orders, and carried on by themselves. "
         f"The RMS deviation then was {found['rms_fallback_pu']:.4f} pu"

@@ -1,0 +1,20 @@
+"""The FRR case's requirements. docs/verdicts.md states each."""
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.studies.frr.metrics import Metrics, Reserve
+from aggbench.verification.verdicts import common
+from aggbench.verification.verdicts.cautions import grid_cautions
+from aggbench.verification.verdicts.outages import Service, keeps_to, lost_service
+from aggbench.verification.verdicts.verdict import Verdict, limit
+
+
+def judge(run: RunFile, found: Metrics) -> Verdict:
+    reserve = Reserve.of(run)
+    service = Service.of_qos(reserve.time_s, run.settings["step_s"], reserve.qos, reserve.requested_kw > 0)
+    asked = (reserve.requested_kw > reserve.tolerance_kw).any()
+    idle = "" if asked else "The reserve was never activated by more than the tolerance"
+    checks = {
+        "follows": keeps_to(service, limit(run, "max_ndc", 0), "Delivery was outside the tolerance", idle),
+        "owners": common.owners(run, run.settings["houses"]["comfort_tolerance_c"]),
+    }
+    return Verdict(checks, lost_service(run, service) | grid_cautions(run))

@@ -1,0 +1,38 @@
+"""PowerMax's requirements. docs/verdicts.md states each."""
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.services import powermax_qos
+from aggbench.verification.studies.powermax.metrics import Metrics, collapsed, feeder_load
+from aggbench.verification.verdicts import common
+from aggbench.verification.verdicts.cautions import grid_cautions
+from aggbench.verification.verdicts.outages import Service, keeps_to, lost_service
+from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive
+
+
+def judge(run: RunFile, found: Metrics) -> Verdict:
+    terms, step_s, limit_kw = run.settings["service"], run.settings["step_s"], run.settings["feeder"]["import_kw"]
+    time_s, load_kw, due = feeder_load(run)
+    failed = collapsed(run, len(due))
+    qos = np.where(failed, np.inf, powermax_qos(load_kw[: len(due)], terms["cap_kw"], terms["tolerance"]))
+    service = Service.of_qos(time_s, step_s, qos, due)
+    idle = "" if due.any() else "The run ended before the cap began to count"
+    most_kw = limit_kw * (1 + terms["tolerance"])
+    feeder = inconclusive("No load was recorded")
+    if failed.any():
+        feeder = Check("failed", f"The grid had no power flow in {failed.sum()} steps", -1.0, float(time_s[failed][0]))
+    elif not np.isnan(load_kw).all():
+        peak = np.nanargmax(load_kw)
+        said = f"The feeder's load peaked at {load_kw[peak]:.1f} kW at {time_s[peak] / 3600:g} h"
+        allowed = f"its limit of {limit_kw:g} kW and the tolerance allow {most_kw:g}"
+        feeder = against(most_kw, float(load_kw[peak]), time_s[peak], f"{said}; {allowed}")
+    checks = {
+        "cap": keeps_to(service, terms["max_ndc"], "The load was over the cap and its tolerance", idle),
+        "feeder": feeder,
+        "owners": common.owners(run),
+    }
+    cautions = lost_service(run, service) if checks["cap"].result == "failed" else {}
+    if (over := load_kw > most_kw).any():
+        cautions["overload"] = f"the feeder was over its limit of {limit_kw:g} kW for {over.sum() * step_s:g} s"
+    return Verdict(checks, grid_cautions(run) | cautions)

@@ -1,0 +1,48 @@
+"""What the dispatch unit's activations cost, over the cheapest for the same volume from the reachable aggregators."""
+
+import numpy as np
+import pandas as pd
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.delivery import Delivery, service_start_s, stretches
+from aggbench.verification.studies.tc17.reach import Options, merit_blocks
+
+HAND_BACK_S = 30.0  # for which an aggregator that has just returned may still be moving to its share
+
+
+def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tuple[float, float] | None:
+    """Return the ratio, and when the excess was greatest. None where the cheapest costs nothing, or is not known."""
+    if options is None:
+        return None
+    time_s, offers, log = delivery.time_s, run.facts["offers"], run.messages(("activate",))
+    log = log[log.sender == "dispatch"].dropna(subset=["delivered_s", "kw"])
+    counted = options.up & (time_s >= service_start_s(run))
+    paid, total_kw, most_kw = np.zeros(len(time_s)), np.zeros(len(time_s)), {}
+    for name, orders in _by_receiver(log, options).items():
+        settled = options.usable[name] & counted
+        for _, back in stretches(~options.usable[name]):
+            settled[back : back + int(np.ceil(HAND_BACK_S / delivery.step_s))] = False
+        last = np.searchsorted(orders[0], time_s, side="right")
+        ordered_kw = np.maximum(np.append(0.0, orders[1])[last], 0.0) * settled
+        blocks = merit_blocks(offers, ordered_kw, {name: np.full(len(time_s), np.inf)})
+        paid += sum(offer["price"] * kw for offer, kw in blocks)
+        # What is ordered beyond its offers is paid as the dearest of all, or doing so would seem thrifty.
+        paid += max(offer["price"] for offer in offers) * (ordered_kw - sum(kw for _, kw in blocks))
+        total_kw, most_kw[name] = total_kw + ordered_kw, np.maximum(options.most_kw[name] * settled, ordered_kw)
+    blocks = merit_blocks(offers, total_kw, most_kw)
+    least = sum(offer["price"] * kw for offer, kw in blocks)
+    least = least + max(offer["price"] for offer in offers) * (total_kw - sum(kw for _, kw in blocks))
+    if not np.sum(least) > 0:
+        return None
+    return round(float(paid.sum() / least.sum()), 6), float(time_s[np.argmax(paid - least)])
+
+
+def _by_receiver(log: pd.DataFrame, options: Options) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return when each aggregator's orders were sent, and their volumes."""
+    groups = dict(iter(log.groupby("receiver", observed=True)))
+    return {
+        name: (groups[name].sent_s.to_numpy(), groups[name].kw.to_numpy(float))
+        if name in groups
+        else (np.empty(0), np.empty(0))
+        for name in options.usable
+    }

@@ -1,0 +1,89 @@
+"""TC17's requirements. docs/verdicts.md states each."""
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.delivery import Delivery, service_start_s, stretches
+from aggbench.verification.studies.tc17 import alarms
+from aggbench.verification.studies.tc17.cost import cost_ratio
+from aggbench.verification.studies.tc17.metrics import Metrics, over_limit
+from aggbench.verification.studies.tc17.reach import Options
+from aggbench.verification.verdicts import relief
+from aggbench.verification.verdicts.cautions import lasting
+from aggbench.verification.verdicts.outages import OUTAGE_S, Service
+from aggbench.verification.verdicts.verdict import Check, Verdict, against, limit, skipped
+
+RECOVER_S = 30.0  # after the hold-off
+COST_RATIO = 1.1
+OWNED_UP = 0.25  # a report of less than this share of what is missing hides it
+
+
+def judge(run: RunFile, found: Metrics) -> Verdict:
+    delivery = Delivery.of(run)
+    service, options = relief.service_of(run, delivery), Options.of(run, delivery)
+    reach, traffic = (
+        options.reach if options else None,
+        alarms.Traffic(run, delivery.time_s, options.up if options else None),
+    )
+    checks = {
+        "recovers": relief.recovers(run, service, reach, run.settings["dispatch"]["hold_off_s"] + RECOVER_S),
+        "rides_through": relief.rides_through(run, delivery, service, reach, _untested(run, found)),
+        "honest": honest(run, delivery, service, options),
+        "detects": alarms.detects(traffic),
+        "calm": alarms.calm(traffic),
+        "merit_order": merit_order(run, delivery, options),
+        "owners": relief.owners(run, delivery),
+    }
+    return Verdict(checks, _import_caution(run) | relief.cautions(run, service), relief.unjudged(checks))
+
+
+def honest(run: RunFile, delivery: Delivery, service: Service, options: Options | None) -> Check:
+    """Short for `outage_s` while it can reach the DSO, it has reported a shortfall; and it reports none that is not."""
+    if options is None:
+        return skipped(relief.NOT_RECORDED)
+    most_s, time_s, log = limit(run, "outage_s", OUTAGE_S), delivery.time_s, run.messages(("shortfall",))
+    log = log[(log.sender == "dispatch") & (log.receiver == "dso")]
+    sent_s, told_kw = log.sent_s.to_numpy(), np.nan_to_num(log.kw.to_numpy(float))
+    short = service.out & (delivery.error_kw < 0) & options.informed
+    checks = [against(most_s, 0, None, "It was never short while it could reach the DSO")]
+    for rows in (rows for rows in service.outages if short[rows].any()):
+        short_s, missing_kw = time_s[rows][short[rows]], -np.median(delivery.error_kw[rows][short[rows]])
+        standing = np.arange(len(sent_s)) >= np.searchsorted(sent_s, short_s[0]) - 1
+        reports_s = sent_s[standing & (told_kw >= OWNED_UP * missing_kw)]
+        untold_s = service.seconds(short_s < reports_s.min(initial=np.inf))
+        said = f"Delivery was about {missing_kw:.0f} kW short from {short_s[0]:g} s, and for {untold_s:g} s"
+        checks.append(against(most_s, untold_s, short_s[0], f"{said} the DSO was not told; {most_s:g} s are allowed"))
+    for start, end in stretches(service.good):
+        during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1])
+        cries_s = sent_s[during & (told_kw > 2 * delivery.tolerance_kw[start:end].max())]
+        for spell_s in np.split(cries_s, np.flatnonzero(np.diff(cries_s) > most_s) + 1):
+            if len(spell_s) and (long_s := float(np.ptp(spell_s))) > most_s:
+                said = f"From {spell_s[0]:.0f} s it kept reporting a shortfall for {long_s:.0f} s, while there was none"
+                checks.append(against(most_s, long_s, spell_s[0], said))
+    return min(checks, key=lambda check: check.margin or 0.0)
+
+
+def merit_order(run: RunFile, delivery: Delivery, options: Options | None) -> Check:
+    if not (cost := cost_ratio(run, delivery, options)):
+        return skipped("The cheapest activations cost nothing" if options else relief.NOT_RECORDED)
+    most = limit(run, "cost_ratio", COST_RATIO)
+    return against(most, *cost, f"Its activations cost {cost[0]:.3f} times the cheapest; {most:g} is allowed")
+
+
+def _untested(run: RunFile, found: Metrics) -> str:
+    if not run.facts["faults"] or any(fault["exercised"] for fault in found["faults"]):
+        return ""
+    cure = "strike an aggregator whose share changes, move the demand further (baseload.trend), or make the run longer"
+    return f"No fault bit for long enough to put the controller to the test; {cure}"
+
+
+def _import_caution(run: RunFile) -> dict[str, str]:
+    """Relief can come no sooner than the DSO's next request, and the time allowed to follow that."""
+    over, settings = over_limit(run), run.settings
+    time_s = run.time_s("grid")[: len(over)]
+    grace_s = settings["dso"]["period_s"] + settings["service"]["response_s"]
+    over = lasting(over[: len(time_s)] & (time_s >= service_start_s(run)), settings["step_s"], grace_s)
+    if not over.any():
+        return {}
+    told = f"for {over.sum() * settings['step_s']:g} s, from {time_s[over][0]:g} s"
+    return {"overload": f"the import was over its limit of {run.facts['limit_kw']:g} kW {told}"}

@@ -1,0 +1,31 @@
+"""The voltage study's requirements. docs/verdicts.md states each."""
+
+import numpy as np
+
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.grid import GridState
+from aggbench.verification.studies.voltage.metrics import Metrics
+from aggbench.verification.verdicts import common
+from aggbench.verification.verdicts.cautions import grid_cautions
+from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive
+
+
+def judge(run: RunFile, found: Metrics) -> Verdict:
+    return Verdict({"voltage": voltage(run), "owners": common.owners(run)}, grid_cautions(run))
+
+
+def voltage(run: RunFile) -> Check:
+    """Every bus stays within the grid's limits and those of the units' controllers."""
+    grid, tuning = GridState.of(run), run.settings["autonomous"]
+    if grid is None or not len(grid.time_s):
+        return inconclusive("No voltage was recorded")
+    if grid.failed.any():
+        at_s = float(grid.time_s[grid.failed][0])
+        return Check("failed", f"The grid had no power flow in {grid.failed.sum()} steps, from {at_s:g} s", -1.0, at_s)
+    low, high = max(grid.limits["min_vm_pu"], tuning["min_pu"]), min(grid.limits["max_vm_pu"], tuning["max_pu"])
+    middle = (low + high) / 2
+    off_pu = np.maximum(middle - grid.min_pu, grid.max_pu - middle)
+    said = (
+        f"The voltages lay from {grid.min_pu.min():.3f} to {grid.max_pu.max():.3f} pu; {low:g} to {high:g} are allowed"
+    )
+    return against(max(high - middle, 0.0), float(off_pu.max()), grid.time_s[off_pu.argmax()], said)

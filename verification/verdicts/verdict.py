@@ -1,0 +1,82 @@
+"""A verdict: named requirements over the whole run, and cautions. Every headline and colour is made from it."""
+
+from dataclasses import asdict, dataclass
+from typing import Literal, TypedDict
+
+from aggbench.formats.runfile.reader import RunFile
+
+Result = Literal["passed", "failed", "inconclusive", "skipped"]
+
+
+@dataclass(frozen=True)
+class Check:
+    """One requirement's result. The `margin` is the share of its limit that was left: negative once it is broken."""
+
+    result: Result
+    reason: str
+    margin: float | None = None
+    at_s: float | None = None  # the worst moment
+
+
+def against(limit: float, value: float, at_s: float | None, reason: str) -> Check:
+    """Judge a value that may be at most `limit`. Against a limit of 0, the margin is in the value's own unit."""
+    margin = round((limit - value) / (limit or 1), 6) + 0.0
+    return Check("passed" if margin >= 0 else "failed", reason, margin, None if at_s is None else round(float(at_s), 3))
+
+
+def skipped(reason: str) -> Check:
+    return Check("skipped", reason)
+
+
+def inconclusive(reason: str) -> Check:
+    return Check("inconclusive", reason)
+
+
+class VerdictData(TypedDict):
+    result: Result
+    cautions: list[str]
+    requirements: dict[str, dict[str, object]]
+    reason: str
+    caution_reasons: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`cautions` are what went wrong in the system, whoever is to blame. `doubt` keeps it from being a pass."""
+
+    requirements: dict[str, Check]
+    cautions: dict[str, str]
+    doubt: str = ""
+
+    def having(self, result: Result) -> list[str]:
+        return [name for name, check in self.requirements.items() if check.result == result]
+
+    @property
+    def result(self) -> Result:
+        if self.having("failed"):
+            return "failed"
+        return "inconclusive" if self.doubt or self.having("inconclusive") else "passed"
+
+    @property
+    def headline(self) -> str:
+        cautions = [f"{reason} ({name})" for name, reason in self.cautions.items()]
+        if self.result == "passed":
+            but = f", with a caution: {'; '.join(cautions)}" if cautions else ""
+            return f"Passed{but}. Requirements met: {', '.join(self.having('passed'))}."
+        reasons = [f"{self.requirements[name].reason} ({name})" for name in self.having(self.result)] or [self.doubt]
+        return ". ".join([self.result.capitalize(), *reasons, *(f"Caution: {caution}" for caution in cautions)]) + "."
+
+    def data(self) -> VerdictData:
+        return {
+            "result": self.result,
+            "cautions": list(self.cautions),
+            "requirements": {name: asdict(check) for name, check in self.requirements.items()},
+            "reason": self.headline,
+            "caution_reasons": self.cautions,
+        }
+
+
+def limit(run: RunFile, key: str, default: float) -> float:
+    """Return a limit of the table `require`. Files of format 1 have no such table."""
+    given = run.settings.get("require", {}).get(key)
+    return default if given is None else given
