@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aggbench.api import Run, open_run, run
+    from aggbench.api import Run, open_run, run, test
     from aggbench.controllers import Context, Controller, Event, Message
     from aggbench.formats.errors import InputError, RunError
     from aggbench.formats.series.reader import read_series
@@ -24,6 +24,7 @@ __all__ = [
     "open_run",
     "read_series",
     "run",
+    "test",
     "verify",
 ]
 _HOMES = {
@@ -32,7 +33,7 @@ _HOMES = {
     "formats.series.readoptions": ("ReadOptions",),
     "formats.series.reader": ("read_series",),
     "offline": ("clear", "verify"),
-    "api": ("Run", "open_run", "run"),
+    "api": ("Run", "open_run", "run", "test"),
 }
 
 

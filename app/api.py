@@ -1,9 +1,11 @@
-"""The Python API: run a scenario, or open a run."""
+"""The Python API: run a scenario or the fault suite, or open a run."""
 
+import logging
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,6 +15,9 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.formats.runfile.tables import table_blocks, table_names
 from aggbench.verification.report.runreport import metrics_of, verdict_of, write_report
 from aggbench.verification.verdicts.verdict import VerdictData
+
+if TYPE_CHECKING:
+    from aggbench.experiments.suite.outcome import SuiteOutcome
 
 
 class Run:
@@ -90,3 +95,25 @@ def run(
     file = output_folder(out, checked.draft.name, [name], force) / name
     run_scenario(checked, file)
     return Run(file)
+
+
+def test(
+    scenario: str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    seeds: int = 3,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+) -> "SuiteOutcome":
+    """Run the standard fault suite on a scenario's set-up. Returns its `result`, its `report` and its `cases`."""
+    from aggbench.experiments.batches.batch import Watcher, Where
+    from aggbench.experiments.suite.running import run_suite
+    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+
+    checked = check_scenario(read_scenario(scenario).changed(overrides))
+    quiet = Watcher(lambda total, done: nullcontext(lambda ended: None), logging.getLogger("aggbench").warning)
+    return run_suite(checked, seeds, Where(Path(out) if out else None, workers, scheduler, force=force), quiet)
+
+
+test.__test__ = False  # type: ignore[attr-defined]  # or pytest would take it for a test of whoever imports it

@@ -32,6 +32,10 @@ class Where:
     keep_runs: bool = False
     force: bool = False
 
+    def __post_init__(self) -> None:
+        if self.workers and self.scheduler:
+            raise InputError("--workers", "is for a local cluster, and --scheduler brings its own workers; give one")
+
 
 @dataclass(frozen=True)
 class Watcher:
@@ -98,7 +102,7 @@ class Batch:
 def run_batch(design: Design, where: Where, watcher: Watcher) -> Iterator[Batch]:
     """Make the runs that the folder lacks, write the table, and yield the batch while its folder is still ours.
 
-    Runs that failed earlier are tried again.
+    Runs that failed earlier are tried again, unless a version with other results has finished the batch.
     """
     parcel = pack(design)
     if where.scheduler:  # before the folder is touched, since `force` empties it
@@ -108,7 +112,8 @@ def run_batch(design: Design, where: Where, watcher: Watcher) -> Iterator[Batch]
         batch = Batch(design, folder, int(folder.done.sum()))
         resume = f"Finished runs are kept: repeat the command with --out {folder.path} to resume."
         try:
-            if batch.reused < design.total:
+            closed = folder.revision != RESULTS_REVISION and batch.reused + folder.failed == design.total
+            if batch.reused < design.total and not closed:
                 _run_missing(batch, parcel, where, watcher)
             batch.write_table()
             yield batch

@@ -20,6 +20,8 @@ from aggbench.scenarios.engine.template import toml_value
 
 FORMAT, FORMAT_VERSION = "aggbench-batch", 1
 RESULTS_REVISION = 2  # raise it with any change by which the same scenario and seed give other results
+# By an earlier revision: what shipped scenarios have come to set since. That makes no design another one.
+SHIPPED_SINCE = {1: {"setting baseload.trend": "0.08", "setting baseload.sudden": "0.7"}}
 HEADER, JOURNAL, TABLE, RUNS, LOCK = "batch.json", "journal.jsonl", "runs.csv", "runs", ".lock"
 LEADING = ("run", "replicate", "seed", "status", "fingerprint")  # the table's first columns; the factors follow
 CELL = "cell"  # and this column ends them
@@ -95,7 +97,11 @@ def open_batch(out: Path | None, design: Design, parcel: Parcel, force: bool) ->
         if force or not (path / HEADER).is_file():
             _start(path, design, identity)
         header = read_header(path)
-        if changed := _differences(header["design"], identity):
+        shipped = SHIPPED_SINCE.get(header.get("results_revision", 1), {})
+        as_then = {
+            key: value for key, value in identity.items() if key in header["design"] or shipped.get(key) != value
+        }
+        if changed := _differences(header["design"], as_then):
             problem = f"holds the results of another design, which differs in {', '.join(changed[:6])}"
             raise InputError(path, f"{problem}; choose another --out, or add --force to start again")
         with (path / JOURNAL).open("ab", buffering=0) as journal:

@@ -2,6 +2,8 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from aggbench.verification.verdicts.verdict import VerdictData
+
 Cell = str | float | bool | None  # a metric as it stands in a table
 
 
@@ -10,6 +12,7 @@ class Job(TypedDict):
     paths: dict[str, str]  # the settings that name a file, with that file's name in the parcel
     timeout_s: float
     keep: bool  # whether the run file comes back too
+    judge: NotRequired[bool]  # and its verdict
 
 
 class Result(TypedDict):
@@ -19,6 +22,8 @@ class Result(TypedDict):
     fingerprint: NotRequired[str]
     metrics: NotRequired[dict[str, Cell]]
     reason: NotRequired[str]
+    verdict: NotRequired[VerdictData]  # also of a run that failed, as far as it came
+    mistakes: NotRequired[list[str]]
     content: NotRequired[bytes]  # the run file, until it is stored
     file: NotRequired[str]  # and then its place in the batch's folder
 

@@ -4,7 +4,7 @@ import ast
 import os
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
@@ -60,10 +60,14 @@ class Parcel:
 
 
 def pack(design: Design) -> Parcel:
-    """Gather the files that the settings name, the user's modules that controllers import, and the design's `send`."""
+    return pack_files(design.at_each_level(), design.send)
+
+
+def pack_files(scenarios: Iterable[Mapping[str, Any]], send: Iterable[Path] = ()) -> Parcel:
+    """Gather the files that scenarios name, the user's modules that their controllers import, and those to `send`."""
     parcel = Parcel(_name(Path.cwd()))
-    waiting = [file for path in design.send for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
-    for data in design.at_each_level():
+    waiting = [file for path in send for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+    for data in scenarios:
         for key, value in flatten(data):
             if parts := split_path(key, value):
                 waiting.append(Path(parts[0]))

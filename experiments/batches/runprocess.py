@@ -61,7 +61,12 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
     from aggbench.scenarios.engine.loading import Draft, check_scenario
     from aggbench.scenarios.engine.runner import run_scenario
     from aggbench.simulators.hosts.loading import describe_failure
-    from aggbench.verification.report.runreport import metrics_of
+    from aggbench.verification.report.runreport import metrics_of, mistakes_in, verdict_of
+
+    def judged(result: Result, run: RunFile, metrics: Mapping[str, object]) -> Result:
+        if job.get("judge"):
+            result["verdict"], result["mistakes"] = verdict_of(run, metrics).data(), mistakes_in(run)
+        return result
 
     file = scratch / RUN_FILE
     file.unlink(missing_ok=True)
@@ -74,10 +79,17 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
         run_scenario(scenario, file)
         faulthandler.cancel_dump_traceback_later()
         run = RunFile(file)
-        return {"status": "done", "fingerprint": run.fingerprint, "metrics": _columns(metrics_of(run))}
+        metrics = metrics_of(run)
+        return judged({"status": "done", "fingerprint": run.fingerprint, "metrics": _columns(metrics)}, run, metrics)
     except Exception as error:  # a row in the table, whatever it was
         reason = str(error) if isinstance(error, InputError | RunError) else describe_failure(error)
-        return {"status": "failed", "reason": " ".join(reason.replace(str(scratch / INPUTS), "").split())[:2000]}
+        result: Result = {
+            "status": "failed",
+            "reason": " ".join(reason.replace(str(scratch / INPUTS), "").split())[:2000],
+        }
+        if isinstance(error, RunError) and error.file and job.get("judge"):
+            return judged(result, run := RunFile(error.file), metrics_of(run))
+        return result
     finally:
         faulthandler.cancel_dump_traceback_later()
         _forget_modules(scratch)

@@ -16,6 +16,7 @@ from aggbench.scenarios.parts.weather import plan_weather
 from aggbench.scenarios.tc17.settings import Tc17Settings
 from aggbench.scenarios.tc17.sizing import cut_time_s, size
 from aggbench.simulators.buyers.dso import DsoSetup
+from aggbench.simulators.buyers.schedule import Schedule
 from aggbench.simulators.ders.simulator import DersSetup
 from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.setup import GridSetup
@@ -37,6 +38,13 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
     playback = sizing = None
     with problems.under("dso.file"):
         playback = read_requests(dso.file, dso.column, settings.duration_s, dso.read) if dso.file else None
+    if dso.requests:
+        times_s, kw = map(list, zip(*dso.requests, strict=True))
+        if dso.file or times_s != sorted(set(times_s)):
+            problems.add(
+                "dso.requests", "is given beside dso.file; keep one" if dso.file else "has times that do not rise"
+            )
+        playback = Schedule([0.0, *times_s], [0.0, *kw])
     weather, known = plan_weather(settings, problems), len(problems.found)
     grid = read_grid(settings, problems, "CIGRE LV")
     load, units = _with_jump(settings, plan_load(settings, problems, grid)), own_units(own, problems, grid)

@@ -1,8 +1,8 @@
 """The settings of ERIGrid test case 17."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
@@ -11,6 +11,7 @@ from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share
+from aggbench.scenarios.tc17.cases import SuiteSettings, as_pair
 
 
 class LimitedGridSettings(GridSettings):
@@ -48,6 +49,10 @@ class DsoSettings(Table):
     column: str | int | None = Field(None, examples=["request_kw"])
     """The requests' column, by name or by number from 1."""
     read: ReadOptions = ReadOptions()
+    requests: list[Annotated[tuple[Moment, Annotated[float, Field(ge=0, le=1e9)]], BeforeValidator(as_pair)]] | None = (
+        Field(None, min_length=1, examples=[[[0, 40], [120, 90]]])
+    )
+    """Or such requests here, as pairs of a time in seconds and kW."""
 
 
 class Offer(Table):
@@ -130,3 +135,4 @@ class Tc17Settings(RunSettings):
     dispatch: DispatchSettings = DispatchSettings()
     aggregator: AggregatorSettings = AggregatorSettings()
     service: ServiceSettings = ServiceSettings()
+    suite: SuiteSettings = SuiteSettings()

@@ -52,6 +52,11 @@ def verdict_of(run: RunFile, metrics: Mapping[str, object]) -> Verdict:
     return Verdict(checks, own.cautions | run_cautions(run), doubt)
 
 
+def mistakes_in(run: RunFile) -> list[str]:
+    made = run.events[run.events.event == "mistake"]
+    return [f"Your {subject} {detail}" for subject, detail in zip(made.subject, made.detail, strict=True)]
+
+
 def by_name(runs: Sequence[RunFile]) -> dict[str, RunFile]:
     """Name runs by their scenario, and by their seed or place where that does not tell them apart."""
     names = [run.scenario for run in runs]
@@ -79,9 +84,7 @@ def study_page(runs: Mapping[str, RunFile], results: Results, verdicts: Mapping[
     pages = [draw({n: runs[n] for n in names}, {n: results[n] for n in names}) for draw, names in groups.items()]
     headlines = [headline(name, v.result, v.headline, bool(v.cautions)) for name, v in verdicts.items()]
     told = [finding for page in pages for finding in page.findings] + hardware.findings(runs)
-    for name, run in runs.items():
-        for made in run.events[run.events.event == "mistake"].itertuples():
-            told.append(Finding(name, f"Your {made.subject}, running as {made.source}, {made.detail}"))
+    told += [Finding(name, mistake) for name, run in runs.items() for mistake in mistakes_in(run)]
     sections = [section for page in pages for section in page.sections]
     return Page("; ".join(page.title for page in pages), headlines + told, [verdict_section(verdicts), *sections])
 

@@ -1,9 +1,10 @@
 """A verdict: named requirements over the whole run, and cautions. Every headline and colour is made from it."""
 
-from dataclasses import asdict, dataclass
-from typing import Literal, TypedDict
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypedDict
 
-from aggbench.formats.runfile.reader import RunFile
+if TYPE_CHECKING:
+    from aggbench.formats.runfile.reader import RunFile
 
 Result = Literal["passed", "failed", "inconclusive", "skipped"]
 
@@ -20,7 +21,7 @@ class Check:
 
 def against(limit: float, value: float, at_s: float | None, reason: str) -> Check:
     """Judge a value that may be at most `limit`. Against a limit of 0, the margin is in the value's own unit."""
-    margin = round((limit - value) / (limit or 1), 6) + 0.0
+    margin = round(float(limit - value) / (limit or 1), 6) + 0.0
     return Check("passed" if margin >= 0 else "failed", reason, margin, None if at_s is None else round(float(at_s), 3))
 
 
@@ -32,10 +33,17 @@ def inconclusive(reason: str) -> Check:
     return Check("inconclusive", reason)
 
 
+class CheckData(TypedDict):
+    result: Result
+    margin: float | None
+    at_s: float | None
+    reason: str
+
+
 class VerdictData(TypedDict):
     result: Result
     cautions: list[str]
-    requirements: dict[str, dict[str, object]]
+    requirements: dict[str, CheckData]
     reason: str
     caution_reasons: dict[str, str]
 
@@ -70,13 +78,16 @@ class Verdict:
         return {
             "result": self.result,
             "cautions": list(self.cautions),
-            "requirements": {name: asdict(check) for name, check in self.requirements.items()},
+            "requirements": {
+                name: CheckData(result=check.result, margin=check.margin, at_s=check.at_s, reason=check.reason)
+                for name, check in self.requirements.items()
+            },
             "reason": self.headline,
             "caution_reasons": self.cautions,
         }
 
 
-def limit(run: RunFile, key: str, default: float) -> float:
+def limit(run: "RunFile", key: str, default: float) -> float:
     """Return a limit of the table `require`. Files of format 1 have no such table."""
     given = run.settings.get("require", {}).get(key)
     return default if given is None else given

@@ -1,0 +1,179 @@
+"""From the user's set-up and the cases to a whole scenario for each."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import tomlkit
+
+from aggbench.experiments.suite.levels import Aim, Market, aim
+from aggbench.formats.errors import InputError, Problems, suggest
+from aggbench.formats.settings import validate
+from aggbench.formats.tomlfile import merge, read_toml
+from aggbench.scenarios.engine.labs import refuse_equipment
+from aggbench.scenarios.engine.loading import Draft, Scenario, check_scenario, read_scenario
+from aggbench.scenarios.parts.network import FaultSettings
+from aggbench.scenarios.parts.portfolio import at_rest
+from aggbench.scenarios.tc17.cases import CaseSettings, SuiteSettings
+from aggbench.scenarios.tc17.settings import Tc17Settings
+
+STANDARD = Path(__file__).with_name("cases.toml")
+PLACEHOLDERS = ("TARGET", "SECOND")
+START_S = 10.0  # t1 in a case's own time
+NO_BITE = "No demand that the other aggregators could meet would make this fault bite"
+
+
+@dataclass(frozen=True)
+class Case:
+    """With no `draft` it is left out, and `about` says why."""
+
+    name: str
+    about: str
+    draft: Draft | None
+    scripted: bool = False  # its demand is made up, so the grid's state says nothing
+
+    def text(self, seed: int) -> str:
+        """Return a scenario file that needs no other."""
+        assert self.draft
+        data = {"study": self.draft.study, **self.draft.data, "seed": seed}
+        about = " ".join(f"{self.name}: {self.about}".split())
+        return f"# {about}\n# Repeat it with `aggbench run`.\n{tomlkit.dumps(_without_nones(data))}"
+
+
+def build_cases(scenario: Scenario) -> list[Case]:
+    """Return the standard cases and the user's, each checked, or raise InputError."""
+    settings, source = scenario.settings, scenario.draft.source
+    if not isinstance(settings, Tc17Settings):
+        cure = "judge it with `aggbench run --strict`, or over many runs with `aggbench prequalify`"
+        raise InputError(source, f"is of the study {scenario.draft.study}, and the fault suite is TC17's; {cure}")
+    if "dso" in settings.simulators:
+        raise InputError(source, "simulators.dso: the suite has to say what the DSO asks for; remove it")
+    refuse_equipment(scenario)
+    problems, market = Problems(source), _market(scenario, settings)
+    standard = validate(SuiteSettings, read_toml(STANDARD), problems).cases
+    for name in settings.suite.skip:
+        if name not in standard:
+            problems.add("suite.skip", f"{name!r} is no standard case; {suggest(name, standard)}")
+    cases = []
+    for name, given in (standard | settings.suite.cases).items():
+        if name in settings.suite.skip and name not in settings.suite.cases:
+            cases.append(Case(name, "The scenario leaves it out (suite.skip)", None))
+            continue
+        own = name in settings.suite.cases
+        with problems.under(f"suite.cases.{name}" if own else f"the case {name}"):
+            case = _built(name, given, scenario, settings, market)
+            if own and not case.draft:
+                raise InputError("demand", f"{NO_BITE.lower()}; name the target yourself, or change the levels")
+            if case.draft:
+                refuse_equipment(check_scenario(case.draft))
+            cases.append(case)
+        if problems and not own:  # the rest would say the same
+            break
+    problems.raise_any()
+    return cases
+
+
+def _built(name: str, case: CaseSettings, scenario: Scenario, settings: Tc17Settings, market: Market) -> Case:
+    if case.file:
+        if case.model_fields_set - {"file", "about"}:
+            raise InputError(case.file, "is a whole scenario; remove the case's other keys")
+        return Case(name, case.about or "A scenario of your own", replace(read_scenario(case.file), name=name))
+    if (chosen := _aim(case, market)) is None:
+        return Case(name, NO_BITE, None)
+    clock = _Clock(settings, case)
+    data = {key: value for key, value in scenario.draft.data.items() if key not in ("faults", "suite")}
+    changes: dict[str, object] = {"duration_s": clock.real_s(case.duration_s)}
+    if not settings.portfolio.file:  # generated units are sized to the offers
+        changes["dispatch.offers"] = scenario.plan.facts["offers"]
+    if (limit_kw := scenario.plan.facts["limit_kw"]) > 0:
+        changes["grid.limit_kw"] = limit_kw
+    if scenario.draft.study == "tc17_elected":
+        changes["election.compare"] = False
+    if case.demand:
+        data["dso"] = {
+            key: value for key, value in data.get("dso", {}).items() if key not in ("file", "column", "read")
+        }
+        changes["dso.requests"] = [[clock.real_s(at_s), chosen.levels_kw[level]] for at_s, level in case.demand]
+    changes |= {"dso.start_s": clock.start_s, "baseload.sudden": 0}
+    changes["faults"] = {key: _fault(fault, chosen, clock) for key, fault in case.faults.items()}
+    return Case(name, case.about, replace(scenario.draft, name=name, data=merge(data, changes)), bool(case.demand))
+
+
+def _market(scenario: Scenario, settings: Tc17Settings) -> Market:
+    ders, offers = scenario.plan.ders, sorted(scenario.plan.facts["offers"], key=lambda offer: offer["price"])
+    offered_kw, room_kw = dict.fromkeys((offer["aggregator"] for offer in offers), 0.0), dict[str, float]()
+    for offer in offers:
+        offered_kw[offer["aggregator"]] += offer["volume_kw"]
+    for name, kw in zip(ders.units["aggregator"], at_rest(ders.units, ders.weather.at(0.0))[1].tolist(), strict=True):
+        room_kw[name] = room_kw.get(name, 0.0) + kw
+    most_kw = {name: max(min(kw, room_kw[name]), 0.0) for name, kw in offered_kw.items()}
+    return Market(offers, most_kw, settings.service.tolerance, settings.service.min_tolerance_kw)
+
+
+def _aim(case: CaseSettings, market: Market) -> Aim | None:
+    aimed = [fault for fault in case.faults.values() if any(word in str(fault.target) for word in PLACEHOLDERS)]
+    count = max(
+        (n for n, word in enumerate(PLACEHOLDERS, 1) for fault in aimed if word in str(fault.target)), default=0
+    )
+    if not case.demand:
+        return Aim(list(market.most_kw)[:count], {}) if count <= len(market.most_kw) else None
+    at_s = min((fault.at_s for fault in aimed), default=0.0)
+    first = ([level for from_s, level in case.demand if from_s <= at_s] or [case.demand[0][1]])[-1]
+    second = next((level for from_s, level in case.demand if from_s > at_s), None)
+    lost = any(fault.kind in ("crash", "partition") or "/units" in f"{fault.target}{fault.peer}" for fault in aimed)
+    return aim(market, count, lost, first, second)
+
+
+class _Clock:
+    """A case's times are for the usual timers. They are stretched to slower ones, and each move waits for a request."""
+
+    def __init__(self, settings: Tc17Settings, case: CaseSettings) -> None:
+        dispatch, require, service = settings.dispatch, settings.require, settings.service
+        usual = (
+            (dispatch.resolved()["timeout_s"], 4.5),
+            (dispatch.permanent_after_s, 30),
+            (dispatch.hold_off_s, 30),
+            (require.outage_s, 30),
+            (require.recover_s or 0, 60),
+            (require.detection_s or 0, 30),
+            (service.hold_s, 30),
+            (service.response_s, 8),
+            (settings.aggregator.lease_s, 10),
+            (settings.step_s, 2),
+        )
+        self.stretch = math.ceil(10 * max(1.0, *(given / default for given, default in usual)) - 1e-9) / 10
+        self.start_s, period_s = round(START_S * self.stretch, 3), settings.dso.period_s
+        self._waits: list[tuple[float, float]] = []  # before which move time stands still, and for how long
+        before_s = 0.0
+        for move_s, _ in case.demand or ():
+            if move_s > START_S:
+                wait_s = round(self.start_s - self.real_s(move_s), 3) % period_s
+                self._waits.append((max(before_s, move_s - START_S), round(wait_s, 3) % period_s))
+            before_s = move_s
+
+    def real_s(self, case_s: float) -> float:
+        return round(case_s * self.stretch + sum(wait_s for from_s, wait_s in self._waits if from_s < case_s), 3)
+
+
+def _fault(fault: FaultSettings, chosen: Aim, clock: _Clock) -> dict[str, object]:
+    def named(given: str | list[str]) -> str | list[str]:
+        if isinstance(given, list):
+            return [str(named(name)) for name in given]
+        word, slash, rest = given.partition("/")
+        return dict(zip(PLACEHOLDERS, chosen.struck, strict=False)).get(word, word) + slash + rest
+
+    data = fault.model_dump(exclude_unset=True) | {"target": named(fault.target), "at_s": clock.real_s(fault.at_s)}
+    if fault.peer:
+        data["peer"] = named(fault.peer)
+    if math.isfinite(fault.duration_s):
+        data["duration_s"] = round(clock.real_s(fault.at_s + fault.duration_s) - clock.real_s(fault.at_s), 3)
+    if fault.kind == "delay":
+        data["delay_ms"] = round(fault.delay_ms * clock.stretch)
+    return data
+
+
+def _without_nones(table: Mapping[str, object]) -> dict[str, object]:
+    return {
+        k: _without_nones(v) if isinstance(v, Mapping) else v for k, v in table.items() if v is not None and v != {}
+    }

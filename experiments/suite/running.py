@@ -1,0 +1,84 @@
+"""Running the suite's cases on the batches' workers."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+
+from aggbench.experiments.batches import cluster
+from aggbench.experiments.batches.batch import Watcher, Where
+from aggbench.experiments.batches.jobs import Job, Result
+from aggbench.experiments.batches.parcel import pack_files
+from aggbench.experiments.suite.building import build_cases
+from aggbench.experiments.suite.outcome import CaseOutcome, SuiteOutcome
+from aggbench.experiments.suite.report import write_suite_report
+from aggbench.formats.errors import InputError, RunError
+from aggbench.formats.files import REPORT, file_stem, output_folder
+from aggbench.scenarios.engine.loading import Scenario
+from aggbench.verification.verdicts.verdict import Check, Verdict, VerdictData
+
+MAX_SEEDS = 1000
+RUN_TIMEOUT_S = 3600.0  # for what `controller_timeout_s` cannot break into
+CASES = "cases"
+
+
+def run_suite(scenario: Scenario, seeds: int, where: Where, watcher: Watcher) -> SuiteOutcome:
+    """Run each case with so many seeds, from the scenario's own on. Write a file for each case, and the report."""
+    if not 1 <= seeds <= MAX_SEEDS:
+        raise InputError("seeds", f"is {seeds}; give from 1 to {MAX_SEEDS:,}")
+    cases = build_cases(scenario)
+    stems = [file_stem(case.name) for case in cases]
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        raise InputError(scenario.draft.source, "suite.cases: two names would give one file; make them differ by more")
+    parcel = pack_files(case.draft.data for case in cases if case.draft)
+    numbers = [scenario.settings.seed + number for number in range(seeds)]
+    with cluster.connect(where.scheduler, where.workers, len(cases) * seeds) as client:
+        folder = output_folder(where.out, f"{scenario.draft.name}-test", [REPORT, CASES], where.force)
+        (folder / CASES).mkdir(exist_ok=True)
+        (folder / REPORT).unlink(missing_ok=True)  # an earlier verdict must not outlive an interrupted run
+        outcomes = []
+        for case, stem in zip(cases, stems, strict=True):
+            outcomes.append(CaseOutcome(case, numbers, folder / CASES / f"{stem}.toml" if case.draft else None))
+            for suffix in (".toml", ".h5"):
+                (folder / CASES / f"{stem}{suffix}").unlink(missing_ok=True)
+        suite = SuiteOutcome(scenario.draft.name, outcomes, folder / REPORT)
+        runs = [(outcome, seed) for seed in numbers for outcome in outcomes if outcome.case.draft]
+
+        def jobs() -> Iterator[tuple[int, Job]]:
+            for number, (outcome, seed) in enumerate(runs):
+                assert outcome.case.draft
+                draft = outcome.case.draft.changed({"seed": seed})
+                paths = parcel.packed_paths(draft.data)
+                yield number, Job(draft=asdict(draft), paths=paths, timeout_s=RUN_TIMEOUT_S, keep=True, judge=True)
+
+        with (
+            watcher.bar(len(runs), 0) as progress,
+            closing(cluster.results(client, parcel, jobs(), watcher.tell)) as results,
+        ):
+            for ended, (number, result) in enumerate(results, 1):
+                _keep(suite, *runs[number], result)
+                progress(ended)
+                if "controller_timeout_s" in result.get("reason", "") or result["status"] == "timeout":
+                    break  # it has failed, and each further run might take as long to say so
+    for outcome in outcomes:
+        if outcome.scenario:
+            outcome.scenario.write_text(outcome.case.text(outcome.shown), encoding="utf-8")
+    write_suite_report(suite, scenario)
+    return suite
+
+
+def _keep(suite: SuiteOutcome, outcome: CaseOutcome, seed: int, result: Result) -> None:
+    outcome.verdicts[seed] = verdict = result.get("verdict") or _without_verdict(outcome, result)
+    suite.mistakes = sorted({*suite.mistakes, *result.get("mistakes", ())})
+    if outcome.scenario and verdict["result"] != "passed" and outcome.shown == seed:
+        file: Path = outcome.scenario.with_suffix(".h5")
+        outcome.run_file = file if "verdict" in result else None
+        if outcome.run_file:
+            file.write_bytes(result["content"])
+
+
+def _without_verdict(outcome: CaseOutcome, result: Result) -> VerdictData:
+    """A process that died or overstayed is the controller's doing. Anything else says nothing about it."""
+    if result["status"] != "timeout" and not result["reason"].startswith("its process"):
+        raise RunError(f"the case {outcome.case.name} could not be run: {result['reason']}")
+    return Verdict({"runs": Check("failed", f"The run was lost: {result['reason']}", -1.0)}, {}).data()
