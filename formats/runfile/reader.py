@@ -42,6 +42,7 @@ class RunFile:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
+        self._known_labels: dict[str, list[str]] = {}
         check_file(self.path, limit_mb=1e6)
         if not is_hdf5(self.path):
             raise InputError(self.path, "is not a run file; name a .h5 file that `aggbench run` wrote")
@@ -200,7 +201,9 @@ class RunFile:
         return [text.decode() for block in self._blocks(name) for text in block]
 
     def _message_labels(self) -> dict[str, list[str]]:
-        return {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
+        if not (self._known_labels and self.complete):  # a run that is still going may add more
+            self._known_labels = {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
+        return self._known_labels
 
 
 def _a_row_earlier(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
