@@ -103,6 +103,8 @@ def test_a_study_runs_with_the_users_device_grid_load_weather_portfolio_and_cont
         mine["devices.u0"] |= {"baseline_kw": 7}
     run = aggbench.run(name, mine, out=tmp_path)
     assert sorted(run.units.columns[1:]) == ["u0", "u1", "u2", "u3"] and "mine" in set(run.events.event)
+    assert "mistake" not in set(run.events.event), "what ours send is as it is declared"
+    assert run.verdict["requirements"]["runs"]["result"] == "passed"
 
     # The unit is the device, which follows its set-points within its limits.
     assert run.metrics["devices"]["u0"]["safe"] and run.units.u0.equals(run.devices.u0)

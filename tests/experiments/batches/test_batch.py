@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from aggbench.experiments.batches.folder import BatchFolder, open_batch
+from aggbench.experiments.batches.folder import RESULTS_REVISION, BatchFolder, open_batch
 from aggbench.experiments.batches.parcel import pack
 from aggbench.experiments.designs.designfile import read_design
 
@@ -175,11 +175,34 @@ def test_an_edited_controller_is_a_changed_design_and_force_starts_again(cli, de
 
 @pytest.mark.system
 def test_a_torn_line_and_a_further_replicate_are_all_that_is_run(cli, old_batch, rows_of):
-    journal = old_batch / "journal.jsonl"
+    journal, header = old_batch / "journal.jsonl", old_batch / "batch.json"
     journal.write_bytes(journal.read_bytes()[:-30])
+    header.write_text(json.dumps(json.loads(header.read_text()) | {"results_revision": RESULTS_REVISION}))
     (found,) = cli("batch", "old/design.toml", "--set", "replicates=3", "--workers", 1, "--out", "old", "--json").json
     assert (found["reused"], found["done"]) == (7, 12)
     assert [row["run"] for row in rows_of(found["table"])] == [str(number) for number in range(1, 13)]
+
+
+def test_a_batch_begun_by_a_version_whose_results_differ_is_not_continued(cli, old_batch):
+    outcome = cli("batch", "old/design.toml", "--set", "replicates=3", "--out", "old")
+    assert outcome.status == 2 and "whose results differ from this one's" in outcome.err
+    assert (old_batch / "journal.jsonl").read_bytes() == (FORMAT_1 / "journal.jsonl").read_bytes()
+
+
+@pytest.mark.system
+def test_a_module_in_a_folder_without_init_keeps_no_state_between_runs(cli, design_file, tmp_path):
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "memory.py").write_text("starts = []\n")
+    lines = [
+        "from lib import memory",
+        "from aggbench.controllers.frr import FrrAggregator",
+        "class Once(FrrAggregator):",
+    ]
+    lines += ["  def on_start(self, now_ms):", "    assert not memory.starts", "    memory.starts.append(1)"]
+    (tmp_path / "once.py").write_text("\n".join([*lines, "    return super().on_start(now_ms)"]))
+    design = design_file(fixed='"aggregator.controller" = "once.py:Once"')
+    (found,) = cli("batch", design, "--workers", 1, "--json").json
+    assert (found["done"], found["failed"]) == (4, 0)
 
 
 def test_two_batches_cannot_write_one_folder(cli, old_batch):

@@ -63,6 +63,7 @@ def only(*names):
     return {"suite.skip": [name for name in standard() if name not in names]}
 
 
+@pytest.mark.suite
 @pytest.mark.parametrize(("name", "role", "case", "requirement"), BAD, ids=[row[0] for row in BAD])
 def test_a_bad_controller_fails_the_requirement_that_names_its_way(tmp_path, name, role, case, requirement):
     verdict = run_case(standard()[case], tmp_path, {f"{role}.controller": f"{SPECIMENS}:{name}"}).verdict

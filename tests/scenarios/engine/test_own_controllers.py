@@ -7,12 +7,13 @@ import pytest
 import aggbench
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
+RELEASED = Path(__file__).parents[2] / "fixtures" / "released" / "examples"
 QUICK = {"duration_s": 240, "dso.start_s": 10, "faults.main.at_s": 60}
 
 
 def variant(folder, body):
-    """Write a dispatch unit that differs from the example in these methods."""
-    text = (EXAMPLES / "my_dispatch.py").read_text() + "\n\nclass Mine(MyDispatch):\n" + body
+    """Write a dispatch unit that differs from the released example in these methods."""
+    text = (RELEASED / "my_dispatch.py").read_text() + "\n\nclass Mine(MyDispatch):\n" + body
     (folder / "mine.py").write_text(text)
     return QUICK | {"dispatch.controller": f"{folder / 'mine.py'}:Mine"}
 
