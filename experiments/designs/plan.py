@@ -7,6 +7,7 @@ import numpy as np
 
 from aggbench.experiments.designs.design import Design, as_written
 from aggbench.experiments.designs.fractions import LETTERS
+from aggbench.experiments.effects.blocks import Blocks
 from aggbench.experiments.effects.terms import Alias, Cells, columns_of, in_brief
 from aggbench.scenarios.engine.template import toml_value
 from aggbench.verification.report.page import Table
@@ -31,7 +32,7 @@ class Plan:
     def aliases(self) -> dict[str, list[Alias]]:
         """Each term that will be estimated, with those that it cannot be told from."""
         cells = Cells(columns_of(self.design, LETTERS))
-        return cells.fit(np.ones(len(cells.at), bool)).aliases
+        return cells.fit(Blocks(np.arange(len(cells.at)))).aliases
 
     @property
     def summary(self) -> dict[str, object]:

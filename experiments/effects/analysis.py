@@ -1,13 +1,12 @@
 """A response's main effects and interactions, with their 95 % confidence intervals."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.special import stdtrit
 
-from aggbench.experiments.effects.terms import Alias, Cells, Fit, Term
+from aggbench.experiments.effects.blocks import Blocks, Regression
+from aggbench.experiments.effects.terms import Alias, Cells, Term
 
 CONFIDENCE = 0.95
 METHODS = {
@@ -57,13 +56,19 @@ class Effect:
 
 @dataclass(frozen=True)
 class Analysis:
-    """`effects` stand the largest first. `lost` are those that the rows with a value cannot give."""
+    """`effects` stand the largest first. `lost` are those that the rows with a value cannot give.
+
+    `confounded` cannot be told from the differences between the `blocks`. `levelled` is the response without those.
+    """
 
     response: Response
     cells: Cells
     effects: list[Effect]
     method: str
     lost: list[str]
+    blocks: int
+    confounded: list[str]
+    levelled: Response
 
     @property
     def mean(self) -> float | None:
@@ -86,33 +91,40 @@ class Analysis:
             "never": int(response.never.sum()),
             "failed": int((~response.done).sum()),
             "lost": self.lost,
+            "blocks": self.blocks,
+            "confounded": self.confounded,
             "factors": {column.name: [column.levels[0], column.levels[-1]] for column in self.cells.columns},
         }
 
 
 def analyse(cells: Cells, response: Response, seeds: np.ndarray | None = None) -> Analysis:
-    """Estimate the effects. `seeds` numbers the rows that share their random numbers alike, from 0."""
+    """Estimate the effects. `seeds` numbers alike the rows that share their random numbers, which form a block."""
     rows = response.seen
-    counts = np.bincount(cells.of_row[rows], minlength=len(cells.at))
-    fit = cells.fit(counts > 0)
-    if not fit.terms:
-        return Analysis(response, cells, [], "none", fit.lost)
-    values, cell = response.values[rows], (np.cumsum(counts > 0) - 1)[cells.of_row[rows]]
-    means = np.bincount(cell, values) / counts[counts > 0]
+    if not rows.any():
+        return Analysis(response, cells, [], "none", [term.name for term in cells.planned], 0, [], response)
+    blocks = Blocks(cells.of_row[rows], None if seeds is None else seeds[rows])
+    fit = cells.fit(blocks)
+    bare = Analysis(response, cells, [], "none", fit.lost, len(blocks), fit.confounded, response)
+    if fit.regression is None:
+        return bare
+    values = response.values[rows]
     rounding = 1e-12 * abs(values).max()
-    sizes = _snapped(fit.weights @ (means - means.mean()), rounding)
-    margins: np.ndarray | None
-    if len(values) > len(means):
-        residuals = _snapped(values - means[cell], rounding)
-        method, margins = _from_replicates(fit, cell, residuals, None if seeds is None else seeds[rows])
-    else:
-        method, margins = _without_replicates(fit, sizes, means, counts > 0, cells.two_level)
-    margins = None if margins is None else _snapped(margins, rounding)
+    coefficients = _snapped(fit.regression.coefficients(values), rounding / 2)
+    unexplained = fit.regression.unexplained(values)
+    levels = blocks.means(unexplained)
+    method, margins = _margins(fit.regression, coefficients, _snapped(unexplained - levels, rounding), cells.two_level)
+    margins = None if margins is None else _snapped(2 * margins, rounding)
     effects = [
-        Effect(term, float(sizes[at]), None if margins is None else float(margins[at]), fit.aliases[term.name])
+        Effect(
+            term, 2 * float(coefficients[at]), None if margins is None else float(margins[at]), fit.aliases[term.name]
+        )
         for at, term in enumerate(fit.terms)
     ]
-    return Analysis(response, cells, sorted(effects, key=lambda effect: -abs(effect.size)), method, fit.lost)
+    levelled = response.values.astype(float)
+    if not fit.confounded:  # or else those terms would be taken out with the blocks, and look as if they did nothing
+        levelled[rows] -= levels - levels.mean()
+    effects.sort(key=lambda effect: -abs(effect.size))
+    return replace(bare, effects=effects, method=method, levelled=replace(response, values=levelled))
 
 
 def pseudo_standard_error(effects: np.ndarray) -> float:
@@ -126,34 +138,27 @@ def _snapped(values: np.ndarray, rounding: float) -> np.ndarray:
     return np.where(abs(values) > rounding, values, 0.0)
 
 
-def _t(freedom: float) -> float:
-    return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))
+def _t(freedom: float | np.ndarray) -> np.ndarray:
+    return stdtrit(freedom, (1 + CONFIDENCE) / 2)
 
 
-def _from_replicates(
-    fit: Fit, cell: np.ndarray, residuals: np.ndarray, seeds: np.ndarray | None
-) -> tuple[str, np.ndarray]:
-    counts, freedom = np.bincount(cell), len(cell) - cell.max() - 1
-    pooled = (residuals**2).sum() / freedom
-    repeated = counts[cell] > 1
-    groups = 0 if seeds is None else len(set(seeds[repeated].tolist()))
-    if seeds is None or not 1 < groups < repeated.sum():
-        return "replicates", _t(freedom) * np.sqrt(pooled * (fit.weights**2 / counts).sum(1))
-    # With no row missing, this is the variance of the mean of the replicates' own effects.
-    scaled = residuals / np.sqrt(np.maximum(counts * (counts - 1), 1))[cell]
-    by_seed = coo_array((scaled, (seeds, cell))).tocsr()
-    variances = np.array([((by_seed @ weights) ** 2).sum() for weights in fit.weights])
-    variances += pooled * (fit.weights[:, counts == 1] ** 2).sum(1)
-    return "shared seeds", _t(groups - 1) * np.sqrt(variances)
-
-
-def _without_replicates(
-    fit: Fit, sizes: np.ndarray, means: np.ndarray, seen: np.ndarray, two_level: bool
+def _margins(
+    regression: Regression, coefficients: np.ndarray, residuals: np.ndarray, two_level: bool
 ) -> tuple[str, np.ndarray | None]:
-    scales, freedom = np.sqrt((fit.weights**2).sum(1)), len(means) - len(sizes) - 1
-    if freedom > 0 and not two_level:
-        residuals = means - sum(size / 2 * term.values[seen] for size, term in zip(sizes, fit.terms, strict=True))
-        return "residuals", _t(freedom) * math.sqrt(residuals.var() * len(means) / freedom) * scales
-    if len(sizes) < 3:
-        return "none", None
-    return "lenth", _t(len(sizes) / 3) * pseudo_standard_error(sizes / scales) * scales
+    """Return the method, and half of each coefficient's interval."""
+    blocks, freedom, scales = regression.blocks, regression.freedom, np.sqrt(regression.unit_variances)
+    cell = np.unique(blocks.cell, return_inverse=True)[1]
+    repeats = len(cell) - (cell.max() + 1)
+    if freedom < 1 or (two_level and not repeats):
+        if len(coefficients) < 3:
+            return "none", None
+        return "lenth", _t(len(coefficients) / 3) * pseudo_standard_error(coefficients / scales) * scales
+    if repeats and len(blocks) == 1:  # the spread within cells owes nothing to the choice of terms
+        residuals, freedom = residuals - (np.bincount(cell, residuals) / np.bincount(cell))[cell], repeats
+    pooled = _t(freedom) * np.sqrt((residuals**2).sum() / freedom) * scales
+    if repeats and len(blocks) > 1:
+        between = regression.between_blocks(residuals)
+        shown = ~np.isnan(between.values)
+        if shown.mean() > 0.5:  # not so if only the centre points are repeated
+            return "shared seeds", np.where(shown, _t(between.freedom) * np.sqrt(between.values), pooled)
+    return "replicates" if repeats else "residuals", pooled

@@ -17,7 +17,7 @@ MOST_POINTS, RANGES = 12, 5  # a graded factor with more levels than the first i
 
 
 def figures_of(analysis: Analysis, label: str) -> list[Figure]:
-    cells, response = analysis.cells, analysis.response
+    cells, response = analysis.cells, analysis.levelled
     drawn = [_pareto(analysis), _half_normal(analysis)] if any(effect.size for effect in analysis.effects) else []
     if response.seen.any():
         drawn.append(main_effects(cells, response, "Main effects", label))

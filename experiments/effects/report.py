@@ -26,6 +26,8 @@ def finding(analysis: Analysis) -> Finding:
             sentences.append(f"It is {_rounded(analysis.mean)} in each{among or ' run'}.")
         else:
             sentences += [f"The mean{among} is {_rounded(analysis.mean)}.", _largest(analysis)]
+    if analysis.confounded:
+        sentences.append(f"Confounded with the blocks, and so not estimated: {_some(analysis.confounded, 12)}.")
     return Finding(response.name, " ".join(filter(None, sentences)))
 
 
@@ -34,7 +36,7 @@ def told_apart(analysis: Analysis) -> str:
     if analysis.response.seen.all() or not analysis.response.seen.any():
         return ""
     if not analysis.lost:
-        return "The remaining rows still tell apart all that the design does."
+        return "" if analysis.confounded else "The remaining rows still tell apart all that the design does."
     mains = [effect.term.name for effect in analysis.effects if effect.term.order == 1]
     kept = f"the main effects of {', '.join(mains)}" if mains else "no main effects"
     return (
@@ -59,7 +61,13 @@ def effects_table(analysis: Analysis) -> Table:
 
 def how_made(analysis: Analysis) -> str:
     hidden = len(analysis.effects) - MOST_ROWS
-    parts = [METHODS[analysis.method], told_apart(analysis), f"{hidden} smaller effects are not listed." * (hidden > 0)]
+    blocks = f"Rows that share a seed or a block are compared only with each other, in {analysis.blocks:,} blocks."
+    parts = [
+        blocks * (analysis.blocks > 1),
+        METHODS[analysis.method],
+        told_apart(analysis),
+        f"{hidden} smaller effects are not listed." * (hidden > 0),
+    ]
     return " ".join(filter(None, parts))
 
 

@@ -135,9 +135,17 @@ class _Table:
         return Response(self.header[column], values, np.array(statuses) == "done")
 
     def seeds(self, taken: list[int]) -> np.ndarray | None:
+        """Blocks are often numbered anew in each replicate, so rows must agree in all such columns."""
         found = (column for name in SHARED_SEED for column in _matches(self.header, name) if column not in taken)
-        groups = (np.unique(self.texts[column], return_inverse=True)[1] for column in found)
-        return next((group for group in groups if 0 < group.max() < len(group) - 1), None)
+        seeds = np.zeros(len(self.lines), int)
+        for column in found:
+            own = np.unique(self.texts[column], return_inverse=True)[1]
+            finer = np.unique(seeds * len(own) + own, return_inverse=True)[1]
+            if 2 * (np.bincount(finer) == 1).sum() <= len(finer):
+                seeds = finer
+            elif own.max() < len(own) - 1:
+                self.doubts.append(f"{self.header[column]}: not taken as a block, since most rows would be alone")
+        return seeds if seeds.any() else None
 
     def _check_spelling(self, column: int) -> None:
         """A slip of the keyboard would otherwise become a level of its own."""

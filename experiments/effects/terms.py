@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from aggbench.experiments.designs.design import Design, as_written, is_number
+from aggbench.experiments.effects.blocks import Blocks, Regression
 
 MAX_TERMS = 2000
 MAX_TERMS_PAST_THIRD_ORDER = 255
 LEAST_OWN_SHARE = 0.02  # of a term's variance that earlier terms do not explain; below it the estimate is noise
 LEAST_ALIAS = 0.05
+FLAT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -105,25 +107,36 @@ class Cells:
     def planned(self) -> list[Term]:
         """The terms that can be estimated when every cell has a result."""
         mains = [term for term in self.terms if term.order == 1]
+        each_once = Blocks(np.arange(len(self.at)))
         if not self.two_level:
             room = self.full_grid or 1.5 * len(self.terms) < len(self.at)
-            return _independent(self.terms if room else mains, slice(None))
+            return _independent(self.terms if room else mains, each_once)
         # An interaction that is partly a main effect, as in a Plackett-Burman design, would only blur it.
-        return _independent(self.terms, slice(None), len(_independent(mains, slice(None), True)) == len(mains))
+        return _independent(self.terms, each_once, len(_independent(mains, each_once, True)) == len(mains))
 
-    def fit(self, seen: np.ndarray) -> "Fit":
-        """Return what can be estimated from the cells that are `seen`."""
+    def fit(self, blocks: Blocks) -> "Fit":
+        """Return what can be estimated from these rows."""
+        seen = np.unique(blocks.cell)
         varying = {number for number, column in enumerate(self.at[seen].T) if len(set(column)) > 1}
-        kept = _independent([term for term in self.planned if varying.issuperset(term.factors)], seen)
-        if not kept:
-            return Fit([], np.zeros((0, int(seen.sum()))), {}, [term.name for term in self.planned])
-        solver = np.linalg.pinv(_centred(kept, seen))
+        possible = _independent([term for term in self.planned if varying.issuperset(term.factors)], Blocks(seen))
+        kept = _independent(possible, blocks) if len(blocks) > 1 else possible
         aliases: dict[str, list[Alias]] = {term.name: [] for term in kept}
-        if others := [term for term in self.terms if term.name not in aliases and varying.issuperset(term.factors)]:
-            shares = solver @ _centred(others, seen)
+        names = {term.name for term in possible}
+        lost = [term.name for term in self.planned if term.name not in names]
+        others = [term for term in self.terms if term.name not in aliases and varying.issuperset(term.factors)]
+        confounded = [
+            term.name
+            for term in others
+            if term.name in names or (_is_flat(term, blocks) and np.ptp(term.values[seen]) > FLAT)
+        ]
+        if not kept:
+            return Fit([], None, {}, lost, confounded)
+        regression = Regression(blocks, _matrix(kept))
+        if others:
+            shares = regression.shares(_matrix(others))
             for row, column in np.argwhere(abs(shares) >= LEAST_ALIAS).tolist():
                 aliases[kept[row].name].append(Alias(others[column], float(shares[row, column])))
-        return Fit(kept, 2 * solver, aliases, [term.name for term in self.planned if term.name not in aliases])
+        return Fit(kept, regression, aliases, lost, confounded)
 
     def _coded(self, number: int) -> np.ndarray:
         """Return a graded factor from -1 to 1."""
@@ -150,12 +163,13 @@ class Cells:
 
 @dataclass(frozen=True)
 class Fit:
-    """`weights` turn the means of the cells seen into the effects of `terms`. `lost` needs cells that were not."""
+    """`regression` estimates `terms`. `lost` need cells without a value; `confounded` cannot be told from blocks."""
 
     terms: list[Term]
-    weights: np.ndarray
+    regression: Regression | None
     aliases: dict[str, list[Alias]]
     lost: list[str]
+    confounded: list[str]
 
 
 def in_brief(aliases: Sequence[Alias], most: int = 4) -> str:
@@ -167,20 +181,25 @@ def in_brief(aliases: Sequence[Alias], most: int = 4) -> str:
     return ", ".join(map(str, shown)) + f" and {rest} {'of higher order' if rest == higher else 'more'}" * bool(rest)
 
 
-def _centred(terms: Sequence[Term], cells: np.ndarray | slice) -> np.ndarray:
-    values = np.column_stack([term.values[cells] for term in terms])
-    return values - values.mean(0)
+def _matrix(terms: Sequence[Term]) -> np.ndarray:
+    return np.column_stack([term.values for term in terms])
 
 
-def _independent(terms: list[Term], cells: np.ndarray | slice, orthogonal: bool = False) -> list[Term]:
+def _is_flat(term: Term, blocks: Blocks) -> bool:
+    """Whether it has one value in each block."""
+    steps = np.diff(term.values[blocks.cell_of_slot])
+    return bool((abs(steps[np.diff(blocks.kind_of_slot) == 0]) <= FLAT).all())
+
+
+def _independent(terms: list[Term], blocks: Blocks, orthogonal: bool = False) -> list[Term]:
     """Return each term that those before it do not explain, by a Cholesky factorisation that skips the others."""
     if not terms:
         return []
-    values = _centred(terms, cells)
+    values = blocks.centred(_matrix(terms))
     whole = (values**2).sum(0)
     own, rows, kept = whole.copy(), np.empty((min(values.shape), len(terms))), list[Term]()
     for number, term in enumerate(terms):
-        if whole[number] > 1e-9 and own[number] >= whole[number] * (1 - 1e-9 if orthogonal else LEAST_OWN_SHARE):
+        if whole[number] > FLAT and own[number] >= whole[number] * (1 - 1e-9 if orthogonal else LEAST_OWN_SHARE):
             earlier = rows[: len(kept)]
             rows[len(kept)] = (values[:, number] @ values - earlier[:, number] @ earlier) / math.sqrt(own[number])
             own -= rows[len(kept)] ** 2

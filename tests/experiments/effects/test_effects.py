@@ -3,11 +3,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from statsmodels.formula.api import ols
 
 from aggbench.experiments.effects.analysis import Response, analyse
+from aggbench.experiments.effects.figures import figures_of
 from aggbench.experiments.effects.terms import Cells, Column
 
 CUBE = pd.DataFrame(list(product([-1, 1], repeat=3)), columns=["A", "B", "C"])
@@ -75,6 +77,76 @@ def test_intervals_hold_the_true_effect_95_times_in_100(lost_share):
         effect = analysis_of(table, table.seed.to_numpy())["A"]
         hits += abs(effect.size - 4) <= effect.margin
     assert 0.92 <= hits / 400 <= 0.98
+
+
+def test_one_missing_run_spoils_no_effect(effects):
+    table = replicated(3)
+    table["y"] = (80 + 20 * table.seed + table.A + np.random.default_rng(7).normal(0, 0.07, 24))[:-1]
+    found, fitted = effects(table), ols("y ~ A * B * C + seed", table.astype({"seed": str})).fit()
+    assert found["effects"] == pytest.approx({name: 2 * fitted.params[name] for name in found["effects"]})
+    assert (len(found["effects"]), found["blocks"], found["confounded"]) == (7, 3, [])
+    assert 1.8 < found["intervals"]["A"][0] < 2 < found["intervals"]["A"][1] < 2.2
+    shifted = effects(table.assign(y=table.y - 20 * table.seed))
+    assert np.array([*shifted["intervals"].values()]) == pytest.approx(np.array([*found["intervals"].values()]))
+
+
+@settings(max_examples=15)
+@given(st.sets(st.integers(0, 31), max_size=3))
+def test_effects_are_those_of_least_squares_with_a_level_for_each_seed(missing):
+    table = replicated(4)
+    table["y"] = 9 * table.seed + np.random.default_rng(8).normal(0, 1, 32)
+    table.loc[list(missing), "y"] = np.nan
+    fitted = ols("y ~ A * B * C + seed", table.astype({"seed": str})).fit()
+    for name, effect in analysis_of(table, table.seed.to_numpy()).items():
+        assert effect.size == pytest.approx(2 * fitted.params[name])
+
+
+def test_the_plots_are_free_of_the_seeds_levels():
+    table = replicated(3)[:-1]
+    cells = Cells([Column.of(name, table[name].tolist(), [-1, 1]) for name in "ABC"])
+    response = Response("y", (20.0 * table.seed + table.A).to_numpy(), np.ones(23, bool))
+    (plot,) = [f for f in figures_of(analyse(cells, response, table.seed.to_numpy()), "y") if "Main effects" in str(f)]
+    low, high = plot["data"][0]["y"]
+    assert high - low == pytest.approx(2, abs=1e-3)
+
+
+def test_what_is_confounded_with_blocks_is_named_and_not_estimated(effects, cli, tmp_path):
+    table = CUBE.assign(block=(CUBE.A * CUBE.B * CUBE.C > 0) * 1)
+    table["y"] = 10 * table.block + table.A + np.random.default_rng(9).normal(0, 0.1, 8)
+    found = effects(table)
+    assert (found["confounded"], found["lost"], found["method"]) == (["A:B:C"], [], "lenth")
+    assert set(found["effects"]) == {"A", "B", "C", "A:B", "A:C", "B:C"}
+    said = " ".join(cli("effects", "table.csv", "--response", "y", "--out", "report").out.split())
+    sentence = "Confounded with the blocks, and so not estimated: A:B:C."
+    assert sentence in said and sentence in (tmp_path / "report" / "effects.html").read_text()
+
+
+def test_the_aliases_of_a_confounded_term_are_confounded_too(effects):
+    table = CUBE.assign(D=CUBE.A * CUBE.B * CUBE.C, block=CUBE.A * CUBE.B, y=range(8))
+    assert effects(table)["confounded"] == ["A:B", "C:D"]
+
+
+def test_blocks_may_be_numbered_anew_in_each_replicate_and_confound_another_term(effects):
+    table = replicated(2).rename(columns={"seed": "replicate"})
+    table["block"] = table.A * table.B * table.C.where(table.replicate == 0, 1)
+    table["both"] = (3 * table.replicate + table.block).astype(str)
+    table["y"] = table.both.astype(int) ** 2 + np.random.default_rng(10).normal(0, 1, 16)
+    found, fitted = effects(table.drop(columns="both")), ols("y ~ A * B * C + both", table).fit()
+    assert (found["blocks"], found["confounded"], len(found["effects"])) == (4, [], 7)
+    assert found["effects"] == pytest.approx({name: 2 * fitted.params[name] for name in found["effects"]})
+
+
+def test_blocks_without_repeats_are_judged_by_the_residuals(effects):
+    table = pd.DataFrame(list(product([-1, 0, 1], repeat=3)), columns=["u", "v", "w"])
+    table["block"] = ((table.u + table.v + table.w) % 3).astype(str)
+    table["y"] = 5 * table.block.astype(int) + table.u + np.random.default_rng(11).normal(0, 1, 27)
+    fitted = ols("y ~ (u + v + w) ** 2 + I(u**2) + I(v**2) + I(w**2) + block", table).fit()
+    assert effects(table)["intervals"]["u"] == pytest.approx(list(2 * fitted.conf_int().loc["u"]))
+
+
+def test_seeds_that_few_rows_share_are_no_blocks(effects):
+    found = effects(replicated(2).assign(seed=[0, *range(15)], y=np.arange(16) ** 2))
+    assert (found["blocks"], found["method"], len(found["effects"])) == (1, "replicates", 7)
 
 
 def test_what_never_happened_is_counted_and_costs_the_effects_that_need_it(effects, cli):
