@@ -1,29 +1,37 @@
 """Judging a requirement by its confidence bound, over all cells and in each."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from aggbench.experiments.batches.batch import Batch
+from aggbench.experiments.prequalification import confidence
 from aggbench.experiments.prequalification.dossier import Dossier, Requirement
 from aggbench.formats.errors import InputError
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """`reasons` say why it is not met. The arrays have an entry for each cell, and NaN is what is not known."""
+class Figures:
+    """Of all cells or of one. `never_bound` is of the share of runs without a value. NaN is what is not known."""
 
-    requirement: Requirement
     mean: float
     bound: float
     spread: float
     spread_bound: float
     never: int
-    cell_means: np.ndarray
-    cell_bounds: np.ndarray
-    cell_never: np.ndarray
+    never_bound: float
+    runs: int
+    failed: int
+    binary: bool  # every value is 0 or 1
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`reasons` say why it is not met. `failing` has an entry for each of `cells`."""
+
+    requirement: Requirement
+    overall: Figures
+    cells: list[Figures]
     failing: np.ndarray
     reasons: list[str]
 
@@ -37,38 +45,63 @@ def direction(requirement: Requirement) -> tuple[int, float]:
     return (1, requirement.max) if requirement.max is not None else (-1, requirement.min or 0.0)
 
 
-def judge(requirement: Requirement, values: np.ndarray, done: np.ndarray, confidence: float) -> Verdict:
-    """Judge values by replicate and cell. A replicate's cells share a seed, so each replicate counts once."""
-    sign, limit = direction(requirement)
+def judge(requirement: Requirement, values: np.ndarray, done: np.ndarray, level: float) -> Verdict:
+    """Judge values by replicate and cell, at a level of confidence."""
+    sign, _ = direction(requirement)
+    (overall,) = _figures(values[:, :, None], done[:, :, None], level, sign)
+    cells = _figures(values[:, None], done[:, None], level, sign)
+    failing = np.array([bool(_reasons(requirement, cell)) for cell in cells])
+    reasons = _reasons(requirement, overall)
+    if requirement.every_cell and failing.any():
+        reasons.append("every cell must pass")
+    return Verdict(requirement, overall, cells, failing, reasons)
+
+
+def asks_for_none_seen(requirement: Requirement, figures: Figures) -> bool:
+    """No number of runs proves a share of 0 or 1, so such a limit is met if no run went against it."""
+    return figures.binary and direction(requirement) in ((1, 0), (-1, 1))
+
+
+def _figures(values: np.ndarray, done: np.ndarray, level: float, sign: int) -> list[Figures]:
+    """Return the figures of each group, which is the last axis."""
     seen = done & np.isfinite(values)
-    values, never = np.where(seen, values, np.nan), (done & ~seen).sum(0)
-    mean, margin = map(float, _mean_and_margin(values, confidence))
-    variance, variance_margin = map(float, _mean_and_margin((values - mean) ** 2, confidence))
-    cell_means, cell_margins = _mean_and_margin(values[:, None], confidence)
-    bound, cell_bounds = mean + sign * margin, cell_means + sign * cell_margins
-    # The mean is itself uncertain, and deviations from it understate the spread by as much.
-    spread_bound = math.sqrt(variance + variance_margin + margin**2)
-    failing = ~(sign * cell_bounds <= sign * limit) | (never > requirement.max_never * len(values)) | ~done.all(0)
-    reasons = {
-        f"{(~done).sum():,} runs failed": not done.all(),
-        f"it never happened in {never.sum():,} runs": never.sum() > requirement.max_never * values.size,
-        "too few replicates have a value": math.isnan(bound),
-        "the bound is past the limit": sign * bound > sign * limit,
-        "the spread is too wide": requirement.max_spread is not None and spread_bound > requirement.max_spread,
-        "every cell must pass": requirement.every_cell and failing.any(),
-    }
-    overall = (mean, bound, math.sqrt(variance), spread_bound, int(never.sum()))
-    return Verdict(requirement, *overall, cell_means, cell_bounds, never, failing, [r for r in reasons if reasons[r]])
+    values, never = np.where(seen, values, np.nan), done & ~seen
+    mean, spread = confidence.mean(values, level, sign), confidence.spread(values, level)
+    never_bound = confidence.share(np.where(done, never, np.nan), level).bound
+    binary = confidence.zeros_and_ones(values) & seen.any((0, 1))
+    return [
+        Figures(
+            mean=float(mean.value[at]),
+            bound=float(mean.bound[at]),
+            spread=float(spread.value[at]),
+            spread_bound=float(spread.bound[at]),
+            never=int(never[..., at].sum()),
+            never_bound=float(never_bound[at]),
+            runs=done[..., at].size,
+            failed=int((~done[..., at]).sum()),
+            binary=bool(binary[at]),
+        )
+        for at in range(values.shape[-1])
+    ]
 
 
-def _mean_and_margin(values: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean over the first two axes, and its one-sided margin by Student's t over the first."""
-    counts, sums = (~np.isnan(values)).sum(1), np.nansum(values, 1)
-    replicates = (counts > 0).sum(0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = sums.sum(0) / counts.sum(0)
-        variance = ((sums - counts * mean) ** 2).sum(0) / counts.sum(0) ** 2 * replicates / (replicates - 1)
-        return mean, stdtrit(np.where(replicates > 1, replicates - 1, np.nan), confidence) * np.sqrt(variance)
+def _reasons(requirement: Requirement, figures: Figures) -> list[str]:
+    sign, limit = direction(requirement)
+    reasons = []
+    if figures.failed:
+        reasons.append(f"{figures.failed:,} runs failed")
+    if figures.never > requirement.max_never * figures.runs:
+        reasons.append(f"it never happened in {figures.never:,} runs")
+    elif 0 < requirement.max_never < figures.never_bound:
+        reasons.append("the bound of the share in which it never happens is past max_never")
+    if np.isnan(figures.bound):
+        reasons.append("too few replicates have a value")
+    elif sign * (figures.mean if asks_for_none_seen(requirement, figures) else figures.bound) > sign * limit:
+        reasons.append("the bound is past the limit")
+    widest = requirement.max_spread
+    if widest is not None and (figures.spread_bound if widest else figures.spread) > widest:
+        reasons.append("the spread is too wide")
+    return reasons
 
 
 class Outcome:
@@ -98,14 +131,14 @@ class Outcome:
             {
                 "cell": at + 1,
                 "levels": dict(zip(design.varied, design.layout.cells[at], strict=False)),
-                "mean": verdict.cell_means[at],
-                "bound": verdict.cell_bounds[at],
-                "never": verdict.cell_never[at],
+                **_reported(verdict.cells[at]),
             }
             for at in np.flatnonzero(verdict.failing).tolist()
         ]
-        figures = {
-            key: getattr(verdict, key) for key in ("mean", "bound", "spread", "spread_bound", "never", "reasons")
-        }
-        asked = verdict.requirement.model_dump(include={"metric", "max", "min", "max_spread"})
+        figures = _reported(verdict.overall) | {"reasons": verdict.reasons}
+        asked = verdict.requirement.model_dump(include={"metric", "max", "min", "max_spread", "max_never"})
         return {"passed": verdict.passed, **asked, **figures, "failing_cells": cells}
+
+
+def _reported(figures: Figures) -> dict[str, object]:
+    return {key: getattr(figures, key) for key in ("mean", "bound", "spread", "spread_bound", "never", "never_bound")}

@@ -7,7 +7,7 @@ from aggbench.experiments.designs.design import as_written
 from aggbench.experiments.designs.designfile import labels_of
 from aggbench.experiments.effects.analysis import Response
 from aggbench.experiments.effects.figures import finest_pairs, heat_map, main_effects
-from aggbench.experiments.prequalification.bounds import Outcome, Verdict, direction
+from aggbench.experiments.prequalification.bounds import Outcome, Verdict, asks_for_none_seen, direction
 from aggbench.experiments.prequalification.dossier import FUNCTIONS, OPTIONAL_FUNCTION, Reference
 from aggbench.verification.report.page import Finding, Page, Section, Table, show
 
@@ -19,7 +19,8 @@ def verdict_page(outcome: Outcome) -> Page:
     findings = [_overall(outcome), *(_finding(outcome, name, verdict) for name, verdict in outcome.verdicts.items())]
     about = (
         f"Each bound is one-sided, at {100 * dossier.settings.confidence:g} % confidence, for the mean over all cells. "
-        "The spread is the standard deviation of single runs."
+        "The spread is the standard deviation of single runs. The bounds of a mean and a spread are approximate: "
+        "few replicates may miss a long tail or a rare event."
     )
     checklist = [
         [f"{letter} {FUNCTIONS[letter]}", how or ("not needed" if letter == OPTIONAL_FUNCTION else "MISSING")]
@@ -37,7 +38,15 @@ def verdict_page(outcome: Outcome) -> Page:
 def verdicts_table(outcome: Outcome) -> Table:
     rows = [
         [
-            *(name, v.requirement.metric, _limit(v), v.mean, v.bound, v.spread, v.never),
+            *(
+                name,
+                v.requirement.metric,
+                _limit(v),
+                v.overall.mean,
+                v.overall.bound,
+                v.overall.spread,
+                v.overall.never,
+            ),
             f"{v.failing.sum()} of {len(v.failing)}",
             "met" if v.passed else "NOT MET",
         ]
@@ -65,11 +74,19 @@ def _overall(outcome: Outcome) -> Finding:
 
 def _finding(outcome: Outcome, name: str, verdict: Verdict) -> Finding:
     parts = ["Met." if verdict.passed else f"Not met: {'; '.join(verdict.reasons)}."]
-    if not np.isnan(verdict.bound):
-        bound = f"its {100 * outcome.dossier.settings.confidence:g} % bound is {verdict.bound:.4g}"
-        parts.append(f"The mean of {verdict.requirement.metric} is {verdict.mean:.4g} and {bound} ({_limit(verdict)}).")
-    if verdict.never and verdict.passed:
-        parts.append(f"It never happened in {verdict.never:,} runs, which max_never allows.")
+    asked, found = verdict.requirement, verdict.overall
+    bound = f"its {100 * outcome.dossier.settings.confidence:g} % bound is"
+    if not np.isnan(found.bound):
+        parts.append(
+            f"The mean of {asked.metric} is {found.mean:.4g} and {bound} {found.bound:.4g} ({_limit(verdict)})."
+        )
+        if asks_for_none_seen(asked, found):
+            parts.append("No bound can reach that limit, so it asks only that no run went against it.")
+        if asked.max_spread is not None:
+            parts.append(f"The spread is {found.spread:.4g} and {bound} {found.spread_bound:.4g}.")
+    if asked.max_never and not np.isnan(found.never_bound):
+        share = f"{bound} a share of {found.never_bound:.3g} (at most {show(asked.max_never)})"
+        parts.append(f"It never happened in {found.never:,} of {found.runs - found.failed:,} runs, and {share}.")
     parts.append(f"Cells that fail on their own: {verdict.failing.sum()} of {len(verdict.failing)}.")
     return Finding(name, " ".join(parts), verdict.passed)
 
@@ -81,25 +98,25 @@ def _section(outcome: Outcome, name: str, verdict: Verdict) -> Section:
     figures = [heat_map(cells, response, pair, metric, marked) for pair in finest_pairs(cells) if cells.full_grid]
     figures.append(main_effects(cells, response, "Mean at each level", metric))
     tables = [_beside(verdict, reference)] if (reference := verdict.requirement.reference) else []
-    failing = [
-        [at + 1, *map(as_written, batch.design.layout.cells[at])]
-        + [column[at].item() for column in (verdict.cell_means, verdict.cell_bounds, verdict.cell_never)]
-        for at in np.flatnonzero(verdict.failing)[:MOST_CELLS].tolist()
-    ]
+    failing = []
+    for at in np.flatnonzero(verdict.failing)[:MOST_CELLS].tolist():
+        cell, levels = verdict.cells[at], map(as_written, batch.design.layout.cells[at])
+        failing.append([at + 1, *levels, cell.mean, cell.bound, cell.spread_bound, cell.never, cell.never_bound])
     if failing:
-        tables.append(Table(["Failing cell", *(c.name for c in cells.columns), "Mean", "Bound", "Never"], failing))
+        header = ["Mean", "Bound", "Bound of the spread", "Never", "Bound of that share"]
+        tables.append(Table(["Failing cell", *(column.name for column in cells.columns), *header], failing))
     about = (
-        f"{labels_of(batch.design.base.study)[metric]}. A cell fails if its own bound is past the limit, or too many "
-        "of its runs have no value. In a heat map, a red frame marks each square that holds such a cell."
+        f"{labels_of(batch.design.base.study)[metric]}. A cell fails if its own runs do not meet the requirement. "
+        "In a heat map, a red frame marks each square that holds such a cell."
     )
     return Section(name, about, figures, tables)
 
 
 def _beside(verdict: Verdict, reference: Reference) -> Table:
     sign, limit = direction(verdict.requirement)
-    means = sorted(verdict.cell_means[~np.isnan(verdict.cell_means)].tolist(), reverse=sign < 0) or [np.nan]
+    means = sorted((cell.mean for cell in verdict.cells if not np.isnan(cell.mean)), reverse=sign < 0) or [np.nan]
     rows = [
-        ["Mean of all cells", verdict.mean, reference.mean],
+        ["Mean of all cells", verdict.overall.mean, reference.mean],
         ["Best cell", means[0], reference.best_cell],
         ["Worst cell", means[-1], reference.worst_cell],
         ["Cells whose mean is past the limit", sum(sign * m > sign * limit for m in means), reference.cells_past_limit],

@@ -62,18 +62,53 @@ def test_an_aggregator_that_delivers_half_fails_in_every_cell(prequalify, tmp_pa
 def test_the_bound_counts_each_replicate_once_since_its_cells_share_a_seed():
     random = np.random.default_rng(4)
     values = 50 + random.normal(0, 5, (10, 1)) + random.normal(0, 1, (10, 6))
-    upper, lower = verdict(values, max=60), verdict(values, min=40)
-    assert upper.bound == pytest.approx(
-        stats.ttest_1samp(values.mean(1), 0, alternative="less").confidence_interval()[1]
-    )
-    assert lower.cell_bounds == pytest.approx(
-        stats.ttest_1samp(values, 0, alternative="greater").confidence_interval()[0]
-    )
+    once = verdict(values.mean(1, keepdims=True), max=60).overall
+    assert verdict(values, max=60).overall.bound == pytest.approx(once.bound)
+    students = stats.ttest_1samp(values, 0, alternative="greater").confidence_interval()[0]
+    assert all(cell.bound <= t + 1e-9 for cell, t in zip(verdict(values, min=40).cells, students, strict=True))
+
+
+def test_ten_successes_in_ten_show_a_share_of_74_percent_however_many_cells_share_their_seeds():
+    found = verdict(np.ones((10, 6)), min=0.99)
+    assert [figures.bound for figures in (found.overall, *found.cells)] == pytest.approx([0.05**0.1] * 7)
+    assert not found.passed and found.failing.all()
+    assert verdict(np.ones((299, 1)), min=0.99).passed and not verdict(np.ones((298, 1)), min=0.99).passed
+
+
+def test_a_limit_that_no_bound_can_reach_means_that_none_was_seen():
+    assert verdict([[0], [0], [0]], max=0, max_spread=0, max_never=0, every_cell=True).passed
+    assert verdict([[1], [1], [1]], min=1).passed
+    assert not verdict([[0], [0], [1]], max=0).passed and not verdict([[1], [1], [0]], min=1).passed
+    assert not verdict([[0], [np.nan]], max=0, max_never=0.99).passed
+
+
+def test_max_never_is_judged_by_its_bound_in_each_cell_too():
+    values = np.full((30, 2), 5.0)
+    assert verdict(values, max=6, max_never=0.1).passed and not verdict(values[:28], max=6, max_never=0.1).passed
+    values[:2, 1] = np.nan
+    found = verdict(values, max=6, max_never=0.16)
+    assert found.passed and found.failing.tolist() == [False, True]
+    assert found.cells[1].never_bound == pytest.approx(stats.binomtest(2, 30, alternative="less").proportion_ci().high)
+
+
+def test_a_cell_fails_by_its_own_spread():
+    values = np.random.default_rng(6).normal(5, [0.1, 0.1, 0.1, 1], (100, 4))
+    found = verdict(values, max=6, max_spread=0.9)
+    assert found.passed and found.failing.tolist() == [False, False, False, True]
+
+
+@pytest.mark.slow
+def test_the_bounds_of_the_spread_and_of_never_are_reported(prequalify, tmp_path):
+    outcome = prequalify("requirements.response.max_never=0.1", "requirements.response.max_spread=30")
+    response = outcome.json[0]["requirements"]["response"]
+    assert (outcome.status, response["never"], response["never_bound"]) == (1, 0, pytest.approx(1 - 0.05**0.5))
+    text = (tmp_path / "out" / "report.html").read_text()
+    assert "a share of 0.776 (at most 0.1)" in text and "The spread is 0 and" in text
 
 
 def test_a_mean_within_the_limit_fails_if_its_bound_is_not():
     found = verdict([[50], [58], [66]], max=60)
-    assert found.mean == 58 and not found.passed
+    assert found.overall.mean == 58 and not found.passed
 
 
 def test_a_failing_cell_is_shown_and_fails_the_requirement_only_if_asked():
@@ -85,7 +120,7 @@ def test_a_failing_cell_is_shown_and_fails_the_requirement_only_if_asked():
 def test_what_never_happened_is_not_a_pass():
     values = [[1], [1], [1], [np.nan]]
     assert verdict(values, max=60).reasons == ["it never happened in 1 runs"]
-    assert verdict(values, max=60, max_never=0.25).passed
+    assert verdict(values, max=60, max_never=0.8).passed and not verdict(values, max=60, max_never=0.25).passed
     assert not verdict([[np.nan], [np.nan]], max=60, max_never=0.9).passed
 
 
