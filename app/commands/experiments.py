@@ -57,17 +57,19 @@ def batch(
 ) -> None:
     """Run a design, and report its effects. With the same --out again, it resumes."""
     from aggbench.experiments.batches.batch import Where
-    from aggbench.experiments.batches.report import batch_page
+    from aggbench.experiments.batches.report import analyses_of, batch_page
     from aggbench.experiments.designs.designfile import read_design
     from aggbench.verification.report.page import write_page
 
     with redirect_stdout(sys.stderr):
         checked = read_design(name, parse_overrides(overrides or []))
     with _running(checked, Where(out, workers, scheduler, keep_runs, force), as_json) as results:
-        page = batch_page(results)
+        analyses = analyses_of(results)
+        page = batch_page(results, analyses)
         write_page(page, results.folder.path / REPORT)
     if as_json:
-        print_json(results.summary)
+        confounded = {name: analysis.confounded for name, analysis in analyses.items() if analysis}
+        print_json(results.summary | {"confounded": confounded})
     else:
         print_findings(page.findings)
     _finish(results, as_json)

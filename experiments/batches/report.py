@@ -1,6 +1,7 @@
 """A batch's report: what each response depends on, which runs failed, and the plan."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
 
@@ -10,7 +11,7 @@ from aggbench.experiments.batches.batch import Batch
 from aggbench.experiments.designs.designfile import labels_of
 from aggbench.experiments.designs.plan import Plan
 from aggbench.experiments.effects import report as effectreport
-from aggbench.experiments.effects.analysis import Response, analyse
+from aggbench.experiments.effects.analysis import Analysis, Response, analyse
 from aggbench.experiments.effects.terms import Cells, columns_of
 from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine.template import toml_value
@@ -25,15 +26,25 @@ def cells_of(batch: Batch) -> Cells:
     return Cells([replace(c, at=np.tile(c.at, batch.design.replicates)) for c in columns_of(batch.design)])
 
 
-def batch_page(batch: Batch) -> Page:
-    design, cells, labels = batch.design, cells_of(batch), labels_of(batch.design.base.study)
+def analyses_of(batch: Batch) -> dict[str, Analysis | None]:
+    """Return each response's analysis, with each replicate as a block; or None for one that is not a number."""
+    design, cells = batch.design, cells_of(batch)
     seeds = np.repeat(np.arange(design.replicates), len(design.layout.cells))
-    page = Page(f"Batch {design.name}")
+    analyses: dict[str, Analysis | None] = {}
     for name in (design.responses or _varying(batch)) if batch.done.any() else ():
         if (values := batch.values(name)) is None:
+            analyses[name] = None
+        else:
+            analyses[name] = analyse(cells, Response(name, values.ravel(), batch.done.ravel()), seeds)
+    return analyses
+
+
+def batch_page(batch: Batch, analyses: Mapping[str, Analysis | None]) -> Page:
+    page, labels = Page(f"Batch {batch.design.name}"), labels_of(batch.design.base.study)
+    for name, analysis in analyses.items():
+        if analysis is None:
             page.findings.append(_tally(batch, name))
             continue
-        analysis = analyse(cells, Response(name, values.ravel(), batch.done.ravel()), seeds)
         page.findings.append(effectreport.finding(analysis))
         page.sections.append(effectreport.section(analysis, labels.get(name)))
     return with_runs(page, batch)

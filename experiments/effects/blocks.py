@@ -24,7 +24,8 @@ class Blocks:
         contents = [tuple(cell[rows].tolist()) for rows in members]
         kinds = Counter(contents)
         lengths = [*map(len, kinds)]
-        starts = dict(zip(kinds, np.cumsum([0, *lengths]).tolist(), strict=False))
+        self.edges = np.cumsum([0, *lengths])  # where each kind's slots begin and end
+        starts = dict(zip(kinds, self.edges.tolist(), strict=False))
         self.slot = np.zeros(len(cell), int)
         for rows, content in zip(members, contents, strict=True):
             self.slot[rows] = starts[content] + np.arange(len(rows))
@@ -39,7 +40,7 @@ class Blocks:
     def centred(self, by_cell: np.ndarray) -> np.ndarray:
         """Return columns by slot, less their blocks' means, and scaled so that their products sum over all rows."""
         values = by_cell[self.cell_of_slot]
-        means = _sums(self.kind_of_slot, values) / np.bincount(self.kind_of_slot)[:, None]
+        means = np.add.reduceat(values, self.edges[:-1]) / np.diff(self.edges)[:, None]
         return (values - means[self.kind_of_slot]) * self.scale
 
     def means(self, values: np.ndarray) -> np.ndarray:
@@ -88,9 +89,12 @@ class Regression:
         kind_of_block = np.zeros(len(blocks), int)
         kind_of_block[blocks.block] = blocks.kind_of_slot[blocks.slot]
         variances, freedom = np.full(count, np.nan), np.full(count, np.nan)
+        slots = np.arange(len(self._basis))
+        by_kind = csr_array((np.ones(len(slots)), slots, blocks.edges))
         for at, weights in enumerate(self._weights.T):
             whole = np.bincount(blocks.kind_of_slot, weights**2)
-            fitted = _sums(blocks.kind_of_slot, self._basis, weights)
+            by_kind.data[:] = weights
+            fitted = by_kind @ self._basis
             absorbed = (fitted**2).sum(1)
             shown = whole - absorbed > UNSEEN * whole.max()
             if not shown.any():
@@ -102,12 +106,6 @@ class Regression:
             overlap = np.linalg.norm(_smaller_product(fitted * np.sqrt(scale * blocks.copies)[:, None])) ** 2
             freedom[at] = expected**2 / (blocks.copies @ (scale**2 * whole * (whole - 2 * absorbed)) + overlap)
         return Variances(variances, freedom)
-
-
-def _sums(group: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Return the weighted sum of each group's rows."""
-    rows = np.arange(len(group))
-    return csr_array((np.ones(len(group)) if weights is None else weights, (group, rows))) @ values
 
 
 def _smaller_product(matrix: np.ndarray) -> np.ndarray:

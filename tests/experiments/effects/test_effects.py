@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.formula.api import ols
 
+from aggbench.experiments.batches.batch import Batch
 from aggbench.experiments.effects.analysis import Response, analyse
 from aggbench.experiments.effects.figures import figures_of
 from aggbench.experiments.effects.terms import Cells, Column
@@ -119,6 +120,32 @@ def test_what_is_confounded_with_blocks_is_named_and_not_estimated(effects, cli,
     said = " ".join(cli("effects", "table.csv", "--response", "y", "--out", "report").out.split())
     sentence = "Confounded with the blocks, and so not estimated: A:B:C."
     assert sentence in said and sentence in (tmp_path / "report" / "effects.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_batch_names_what_its_missing_values_confound_with_the_seeds(cli, design_file, monkeypatch, tmp_path):
+    one_noise_each = np.array([[1, 3, np.nan, np.nan], [np.nan, np.nan, 21, 23]])
+    monkeypatch.setattr(Batch, "values", lambda batch, metric: one_noise_each)
+    command = ("batch", design_file('replicates = 2\nresponses = ["rms_kw"]'), "--workers", 1, "--out", "out")
+    assert cli(*command, "--json").json[0]["confounded"] == {"rms_kw": ["houses.noise"]}
+    sentence = "Confounded with the blocks, and so not estimated: houses.noise."
+    assert sentence in " ".join(cli(*command).out.split())
+    assert sentence in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost_share", [0, 0.15, 0.3])
+@pytest.mark.parametrize("replicates", [2, 3, 6])
+def test_intervals_keep_their_level_when_the_seed_changes_an_effect_far_more_than_noise(replicates, lost_share):
+    table, random, hits = replicated(replicates), np.random.default_rng(12), []
+    for _ in range(1000):
+        level, slope = random.normal(0, 1, (2, replicates))[:, table.seed]
+        y = 20 * level + (2 + 3 * slope) * table.A + random.normal(0, 1, len(table))
+        table["y"] = y.mask(random.random(len(table)) < lost_share)
+        if (effect := analysis_of(table, table.seed.to_numpy()).get("A")) and effect.margin:
+            hits.append(abs(effect.size - 4) <= effect.margin)
+    print(f"\n{replicates} replicates, {lost_share:.0%} lost: {np.mean(hits):.1%}")
+    assert 0.92 <= np.mean(hits) <= 0.98
 
 
 def test_the_aliases_of_a_confounded_term_are_confounded_too(effects):
