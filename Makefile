@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 PACKAGES := app controllers experiments formats scenarios simulators verification
 SOURCES := $(sort $(filter-out %__pycache__ %.pyc,$(foreach p,$(PACKAGES),$(wildcard $p/* $p/*/* $p/*/*/* $p/*/*/*/*))))
 
-.PHONY: run test test-slow test-system test-suite test-guides test-install lint bench screening reference install install-dev clean
+.PHONY: run test test-slow test-system test-suite test-guides test-install test-oldest lint bench screening reference install install-dev clean
 
 run: install  ## TC17, baseline and recovery, side by side
 	$(BIN)/aggbench run tc17-ts1 tc17-ts2
@@ -19,6 +19,18 @@ test-slow test-system test-guides test-install: test-%: install-dev
 
 test-suite: install-dev  ## whole fault suites, each of which uses every core
 	$(BIN)/pytest -q -m suite
+
+# Every dependency at the lower bound that pyproject.toml gives it, in a scratch environment.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '"[a-z][][a-z0-9-]*>=[0-9.]+' pyproject.toml | sed -E '/setuptools/d; s/"//; s/\[.*\]//; s/>=/==/' > .venv-oldest/oldest.txt
+	.venv-oldest/bin/pip install --quiet --no-compile -c .venv-oldest/oldest.txt -e '.[hil,parquet,bench]' hypothesis pysunspec2 pytest
+	.venv-oldest/bin/aggbench run --help > /dev/null
+	.venv-oldest/bin/aggbench run tc17-ts2 --set duration_s=330 --out .venv-oldest/run
+	cd benchmarks && ../.venv-oldest/bin/python -c 'import stock; stock.stock_ms(2, 3)'
+	.venv-oldest/bin/pytest -q tests/experiments/designs tests/experiments/prequalification tests/controllers/test_mpc.py \
+	  tests/controllers/test_voltage_control.py tests/formats/runfile tests/formats/series/test_series.py \
+	  tests/formats/test_tables.py tests/simulators/grid tests/simulators/lab/test_modbus.py
 
 lint: install-dev
 	$(BIN)/ruff check .
