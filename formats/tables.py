@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, Problems, suggest
-from aggbench.formats.series.layout import is_units_row, with_units
+from aggbench.formats.series.layouts.layout import is_units_row, with_units
 from aggbench.formats.series.numerals import decimal_marks, is_number, read_numbers
 from aggbench.formats.series.quantities import Unit, find_unit, folded, split_name
 from aggbench.formats.series.readoptions import ReadOptions, cure

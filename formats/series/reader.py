@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.layout import find_column, find_layout, series_score
+from aggbench.formats.series.layouts.layout import find_column, find_layout, series_score
 from aggbench.formats.series.numerals import MAX_SHOWN, read_numbers
 from aggbench.formats.series.quantities import Unit, split_name, unit_named
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.sheets import open_sheet
-from aggbench.formats.series.stamps import kind_of
-from aggbench.formats.series.timeline import Timeline, read_timeline
+from aggbench.formats.series.times.stamps import kind_of
+from aggbench.formats.series.times.timeline import Timeline, read_timeline
 
 MAX_SERIES_MB = 2000
 _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0)

@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_file, decode
+from aggbench.formats.series.containers.workbooks import is_workbook, read_workbook
 from aggbench.formats.series.readoptions import ReadOptions, cure
-from aggbench.formats.series.workbooks import is_workbook, read_workbook
 
 Rows = list[list[str]]
 HEAD_LINES = 400  # the header and the first rows must lie within these

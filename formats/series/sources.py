@@ -10,7 +10,7 @@ import pandas as pd
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile.reader import RunFile, is_hdf5
 from aggbench.formats.runfile.tables import WIDE, service_table
-from aggbench.formats.series.layout import find_column
+from aggbench.formats.series.layouts.layout import find_column
 from aggbench.formats.series.quantities import split_name
 from aggbench.formats.series.reader import SeriesFile, TimeSeries
 from aggbench.formats.series.readoptions import ReadOptions

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.layout import Layout
+from aggbench.formats.series.layouts.layout import Layout
 from aggbench.formats.series.numerals import bad_cells, is_missing, is_number, read_numbers
 from aggbench.formats.series.quantities import find_unit, split_name
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.sheets import Sheet
-from aggbench.formats.series.stamps import DAY, NO_OFFSET, SECOND, Stamps, kind_of, read_days, read_stamps
-from aggbench.formats.series.zones import clock_rule, localize, named_zones
+from aggbench.formats.series.times.stamps import DAY, NO_OFFSET, SECOND, Stamps, kind_of, read_days, read_stamps
+from aggbench.formats.series.times.zones import clock_rule, localize, named_zones
 
 MAX_STRAY_LINES = 100_000
 _EXCEL_1970 = 25569

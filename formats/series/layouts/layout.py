@@ -14,7 +14,7 @@ from aggbench.formats.series.numerals import decimal_marks, is_missing, is_numbe
 from aggbench.formats.series.quantities import find_unit, folded, split_name
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.sheets import HEAD_LINES, Rows, Sheet
-from aggbench.formats.series.stamps import kind_of
+from aggbench.formats.series.times.stamps import kind_of
 
 TIMES = ("stamp", "date", "clock")
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")

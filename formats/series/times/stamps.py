@@ -12,7 +12,7 @@ from aggbench.formats.errors import InputError
 from aggbench.formats.series.numerals import bad_cells
 from aggbench.formats.series.readoptions import cure
 from aggbench.formats.series.sheets import Sheet, plain
-from aggbench.formats.series.zones import OFFSETS_H
+from aggbench.formats.series.times.zones import OFFSETS_H
 
 SECOND, DAY = 10**9, 86400 * 10**9
 NO_OFFSET = np.iinfo(np.int16).min

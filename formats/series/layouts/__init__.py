@@ -1,0 +1,1 @@
+"""Where a file keeps its names, its times and its numbers."""

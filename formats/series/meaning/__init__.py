@@ -1,0 +1,1 @@
+"""What the numbers mean: their series, their unit, and energy as power."""
