@@ -47,6 +47,8 @@ def read_table(
     columns = _columns(named, names)
     _check_header(path, line, header, columns, required, names)
     rows, doubts = body_rows(sheet, line + has_units, header), list[str]()
+    if options.where or options.unit:
+        raise InputError(path, "read.where and read.unit are for time series, and this is a table; remove them")
     if rows and _TOTAL.fullmatch(next(filter(None, rows[max(rows)]))):
         doubts.append(f"line {rows.popitem()[0] + 1} is taken for the totals, and left out")
     lines = np.array(list(rows), dtype=int)

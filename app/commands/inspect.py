@@ -34,6 +34,10 @@ def inspect(
     encoding: reading.Encoding = None,
     missing: reading.Missing = None,
     repeated: reading.Repeated = None,
+    where: reading.Where = None,
+    stamps: reading.Stamps = None,
+    energy: reading.Energy = None,
+    unit: reading.UnitName = None,
     as_json: Json = False,
 ) -> None:
     """Show how a time series, a grid or a run file is read."""

@@ -7,16 +7,22 @@ import typer
 if TYPE_CHECKING:
     from aggbench.formats.series.readoptions import ReadOptions
 
-DateOrder = Annotated[str | None, typer.Option(metavar="ORDER", help="dmy, mdy or ymd, for dates like 03/04/2025.")]
+DateOrder = Annotated[str | None, typer.Option(metavar="ORDER", help="dmy, mdy, ymd or ydm, as for 03/04/2025.")]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark, for numbers like 1,234.")]
 Zone = Annotated[str | None, typer.Option(metavar="NAME", help="The zone of times that state none: Europe/Oslo, UTC.")]
-SheetName = Annotated[str | None, typer.Option("--sheet", metavar="NAME", help="A workbook's sheet, or its number.")]
+SheetName = Annotated[str | None, typer.Option("--sheet", metavar="NAME", help="A workbook's sheet, or a zip's file.")]
 TimeColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column of times, or its number.")]
 HeaderLine = Annotated[int | None, typer.Option(metavar="N", help="The line that names the columns; 0 for none.")]
 Delimiter = Annotated[str | None, typer.Option(metavar="MARK", help="Between the columns: , ; | tab or space.")]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1250.")]
 Missing = Annotated[list[str] | None, typer.Option(metavar="MARK", help="A mark for a missing value; repeatable.")]
 Repeated = Annotated[str | None, typer.Option(metavar="WHICH", help="first, last or mean of rows with one time.")]
+Where = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Which rows, in a file of several series; repeatable.")
+]
+Stamps = Annotated[str | None, typer.Option(metavar="WHICH", help="start or end: of its interval, what a time names.")]
+Energy = Annotated[str | None, typer.Option(metavar="KIND", help="step or total: energy per row, or a register.")]
+UnitName = Annotated[str | None, typer.Option("--unit", metavar="UNIT", help="The column's unit, over the file's.")]
 
 
 def as_overrides(context: typer.Context) -> dict[str, object]:

@@ -21,7 +21,7 @@ def register(app: typer.Typer) -> None:
 def verify(
     context: typer.Context,
     contract: Annotated[str, typer.Argument(help="A TOML file, or a contract from `aggbench list`.")],
-    data: Annotated[Path, typer.Argument(help="A CSV or xlsx file, or a run file.")],
+    data: Annotated[Path, typer.Argument(help="A CSV, xlsx or Parquet file, or a run file.")],
     overrides: Set = None,
     out: Out = None,
     no_report: NoReport = False,
@@ -37,10 +37,14 @@ def verify(
     encoding: reading.Encoding = None,
     missing: reading.Missing = None,
     repeated: reading.Repeated = None,
+    where: reading.Where = None,
+    stamps: reading.Stamps = None,
+    energy: reading.Energy = None,
+    unit: reading.UnitName = None,
 ) -> None:
     """Judge measurements or a run by a contract. The exit status is 1 if it was not met."""
     from aggbench import offline
-    from aggbench.verification.contracts.page import findings, results_table, verdict_page
+    from aggbench.verification.contracts.page import findings, readings_table, results_table, verdict_page
     from aggbench.verification.report.page import write_page
 
     verdict = offline.verify(contract, data, parse_overrides(overrides or []) | reading.as_overrides(context))
@@ -55,6 +59,9 @@ def verify(
     else:
         table = results_table(verdict)
         print_table(table.header, table.rows)
+        print()
+        read = readings_table(verdict.services)
+        print_table(read.header, read.rows, left=len(read.header))
         print()
         print_findings(findings(verdict))
         if report:

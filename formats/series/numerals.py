@@ -8,13 +8,14 @@ from functools import lru_cache
 import numpy as np
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.quantities import Unit, find_unit
+from aggbench.formats.series.quantities import Unit, find_unit, in_one_unit
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.sheets import Sheet, plain
 
 MAX_SHOWN = 8
 _MISSING = re.compile(
-    r"[-?.*_]*|-?nan|n[./]?\s?[aevd]\.?|k\.\s?a\.|<na>|nat|null|\(null\)|none|nil|missing|no\s?data|\\n|#[a-z/1]+[!?]?",
+    r"[-?.*_]*|-?nan|n[./]?\s?[aevd]\.?|k\.\s?a\.|<na>|nat|null|\(null\)|none|nil|missing|no\s?data|\\n|#[a-z/1]+[!?]?"
+    r"|unavailable|unknown",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(
@@ -45,6 +46,7 @@ class _Form:
 class Numbers:
     values: np.ndarray
     unit: Unit | None = None  # as written in the cells
+    mixed: bool = False  # whether cells in other units were converted to that one
     decimal: str | None = None
     doubts: list[str] = field(default_factory=list)
 
@@ -90,7 +92,7 @@ def read_numbers(
     unsure = np.zeros(len(lines), bool)  # 1.234 and 1,234, read as decimals for now
     bad = np.zeros(len(lines), bool)
     own = [mark.strip().casefold() for mark in options.missing if isinstance(mark, str)]
-    units: dict[Unit | None, int] = {}
+    units: dict[Unit | None, list[np.ndarray]] = {}  # the rows in each
     for shape, rows, cells in sheet.shapes(lines, column):
         if own:
             texts = cells.view(f"S{cells.shape[1]}").ravel()
@@ -108,7 +110,7 @@ def read_numbers(
             values[rows], bad[rows] = -read if form.negative else read, read > 1e100
             marks[rows] = ord(form.implies or form.mark or "\0")
             unsure[rows] = bool(form.mark and not form.implies) & (digits[:, 0] != ord("0"))
-            units.setdefault(form.unit, int(lines[rows[0]]))
+            units.setdefault(form.unit, []).append(rows.astype(np.int32))
         else:
             bad[rows] = True
     _refuse(
@@ -123,9 +125,9 @@ def read_numbers(
         _refuse(sheet, lines[other & ~unsure], column, name, f"write it as the others, with {decimal!r} for decimals")
         values[other] = np.round(values[other] * 1000)
     values[np.isin(values, [mark for mark in options.missing if not isinstance(mark, str)])] = np.nan
-    if len(units) > 1:
-        raise InputError(sheet.path, *_mixed_units(sheet, column, name, units))
     numbers.unit = next(iter(units), None)
+    if len(units) > 1:
+        _join_units(sheet, lines, column, name, numbers, {unit: np.concatenate(rows) for unit, rows in units.items()})
     return numbers
 
 
@@ -158,9 +160,17 @@ def _decimal(
     raise InputError(sheet.path, f"line {lines[first] + 1}: {name} is {example}, a decimal or thousands; {settle}")
 
 
-def _mixed_units(sheet: Sheet, column: int, name: str, units: dict[Unit | None, int]) -> list[str]:
-    cells = " and ".join(f"{sheet.cell(line, column)!r} on line {line + 1}" for line in list(units.values())[:2])
-    return [f"{name} is {cells}; use one unit, and put it in the header"]
+def _join_units(
+    sheet: Sheet, lines: np.ndarray, column: int, name: str, numbers: Numbers, units: dict[Unit | None, np.ndarray]
+) -> None:
+    """Bring cells such as `850 W` and `1.05 kW` to one unit. Only a zero needs none."""
+    stated = {unit: rows for unit, rows in units.items() if unit}
+    unstated = None in units and np.nan_to_num(numbers.values[units[None]]).any()
+    if unstated or len({unit.quantity for unit in stated}) > 1:
+        firsts = [lines[rows[0]] for rows in units.values()][:3]
+        cells = " and ".join(f"{sheet.cell(line, column)!r} on line {line + 1}" for line in firsts)
+        raise InputError(sheet.path, f"{name} is {cells}; use one unit, and put it in the header")
+    numbers.unit, numbers.mixed = in_one_unit(numbers.values, stated), len(stated) > 1
 
 
 def _refuse(sheet: Sheet, lines: np.ndarray, column: int, name: str, advice: str) -> None:

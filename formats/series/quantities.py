@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Unit:
 
 
 _SCALED = {"W": "power", "Wh": "energy", "var": "reactive power", "VA": "apparent power", "W/m2": "irradiance"}
+_SCALED |= {"varh": "reactive energy", "VAh": "apparent energy"}
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 _UNITS = [
     *(Unit(p + name, quantity, scale) for name, quantity in _SCALED.items() for p, scale in _PREFIXES.items()),
@@ -48,7 +52,10 @@ _SPELLINGS = {
     "d": "day days",
     "W": "watt watts",
     "kW": "kilowatt kilowatts kwel",
-    "MW": "megawatt megawatts mwel",
+    "MW": "megawatt megawatts mwel maw",
+    "Wh": "whr watthour watthours watt-hour watt-hours",
+    "kWh": "kwhr kilowatthour kilowatthours kilowatt-hour kilowatt-hours",
+    "MWh": "mwhr megawatthour megawatthours megawatt-hour megawatt-hours",
     "Hz": "hertz",
     "%": "pct percent",
     "pu": "p.u. p.u",
@@ -62,6 +69,8 @@ _KNOWN |= {word: _KNOWN[name.casefold()] for name, words in _SPELLINGS.items() f
 _BRACKET = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
 _ENDING = re.compile(r"(.*?)(?:[ _]in[ _]|\s*[/,]\s*|[ _.-]+)([^\s_/,.-]+)")
 _INNER = re.compile(r"(?<![a-z/])([kmg]wh?|[km]var|m?hz)(?![a-z/])", re.IGNORECASE)
+_PHASE = re.compile(r"(.*\S)\s*[(\[][ABC][)\]]\s*")
+_PER_UNIT = re.compile(r"(.*?)(?:[ _]in[ _]|\s*[/,]\s*|[ _]+)p\.\s?u\.?", re.IGNORECASE)
 
 
 def find_unit(text: str) -> Unit | None:
@@ -76,6 +85,12 @@ def unit_named(name: str) -> Unit:
 
 def split_name(name: str) -> tuple[str, Unit | None]:
     """Return a column's name without its unit, and the unit: `Power [kW]`, `P (MW)`, `power_kw`, `P in W`."""
+    if phased := _PHASE.fullmatch(name):  # after a unit, (A) is a phase and no current
+        stem, unit = split_name(phased[1])
+        if unit and unit.quantity != "time" and find_unit(unit.name):
+            return stem, unit
+        if phased[1].endswith(" V"):
+            return phased[1][:-2], find_unit("V")
     brackets = list(_BRACKET.finditer(name))
     for found in reversed(brackets):
         inside = found[1] or found[2] or ""
@@ -83,6 +98,8 @@ def split_name(name: str) -> tuple[str, Unit | None]:
         if unit:
             return name[: found.start()].strip(), unit
     bare = name[: brackets[0].start()].strip() if brackets else name
+    if per_unit := _PER_UNIT.fullmatch(bare):
+        return per_unit[1], find_unit("pu")
     # `phase_a` and `unit_c` are names, and so is `soc_min`.
     if (found_end := _ENDING.fullmatch(bare)) and (unit := find_unit(found_end[2])):
         letter = len(found_end[2]) == 1 and unit.name not in ("W", "s", "%")
@@ -93,6 +110,20 @@ def split_name(name: str) -> tuple[str, Unit | None]:
     if brackets and re.fullmatch(r"[^\s\d-]\S*", other := brackets[-1][1] or ""):
         return bare, unit_named(other)
     return bare, None
+
+
+def in_one_unit(values: np.ndarray, rows_by_unit: Mapping[Unit, np.ndarray]) -> Unit:
+    """Convert rows in several units of one quantity to the smallest of them, in place, and return that."""
+    smallest = min(rows_by_unit, key=lambda unit: unit.scale)
+    for unit, rows in rows_by_unit.items():
+        values[rows] = unit.convert(values[rows], smallest)
+    return smallest
+
+
+def words_of(name: str) -> str:
+    """Return a name as words in lower case: `GMTIntervalEnd` is `gmt interval end`."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
 
 
 def folded(name: str) -> str:

@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_file, decode
+from aggbench.formats.series.containers.archives import GZIP, ZIP, gunzip, unzip
+from aggbench.formats.series.containers.parquet import PARQUET, parquet_text
 from aggbench.formats.series.containers.workbooks import is_workbook, read_workbook
 from aggbench.formats.series.readoptions import ReadOptions, cure
 
@@ -25,10 +27,10 @@ _CELL_END = "\x1f"
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "is an old or a password-protected workbook; save it as .xlsx or CSV",
-    b"\x1f\x8b": "is compressed; unpack it first",
+    **dict.fromkeys((GZIP, ZIP, PARQUET), "holds a workbook, Parquet or a further archive; unpack it first"),
+    **dict.fromkeys((b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf"), "is compressed, and not by gzip or zip; unpack it first"),
     b"\x89HDF": "is an HDF5 file; name a CSV or xlsx file",
     b"%PDF": "is a PDF file; name a CSV or xlsx file",
-    b"PAR1": "is a Parquet file; save it as CSV",
 }
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [\[(][^\s\])]*[\])]| [AP]M\b)?')
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"}
@@ -88,6 +90,20 @@ class Sheet:
                 shape = shapes[rows[0]].tobytes().rstrip(b"\0").decode("latin-1")
                 yield shape, rows + start, cells[rows]
 
+    def texts(self, lines: np.ndarray, column: int) -> tuple[np.ndarray, list[str]]:
+        """Return a column's different texts, after each line's place among them."""
+        codes, places = np.empty(len(lines), np.int32), dict[str, int]()
+        for start in range(0, len(lines), _BLOCK_ROWS):
+            block = lines[start : start + _BLOCK_ROWS]
+            cells = self._cells(block, column)
+            raw = cells.view(f"S{cells.shape[1]}").ravel().astype(object)
+            for row in np.flatnonzero(cells[:, -1]):  # cut short, and its end may be what tells it apart
+                raw[row] = self.cell(block[row], column).encode()
+            own, found = pd.factorize(raw)
+            known = [places.setdefault(text.decode(errors="replace").strip(), len(places)) for text in found]
+            codes[start : start + _BLOCK_ROWS] = np.array(known)[own]
+        return codes, list(places)
+
     def _cells(self, lines: np.ndarray, column: int) -> np.ndarray:
         present = column < self.widths[lines]
         index = self._first[lines] + column * present
@@ -113,17 +129,22 @@ def plain(text: str) -> str:
 def open_sheet(path: Path, limit_mb: float, options: ReadOptions, score: Callable[[Rows], float]) -> Sheet:
     """Read a file. Of its possible delimiters, or of its sheets, the one whose first lines `score` best is taken."""
     check_file(path, limit_mb)
-    if is_workbook(path):
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == ZIP and is_workbook(path):
         name, rows = read_workbook(path, options.sheet, score, HEAD_LINES)
-        return Sheet(path, b"".join(map(_line, rows)), _CELL_END, f"sheet {name}")
-    data = _utf8(path, options.encoding)
+        return sheet_of(path, rows, f"sheet {name}")
+    data = _utf8(path, _unpacked(path, start, limit_mb, options), options.encoding)
     head = data[:2_000_000].decode(errors="replace").split("\n")[:HEAD_LINES]
     if options.delimiter:
         delimiter = {"tab": "\t", "space": " "}.get(options.delimiter, options.delimiter)
     else:
         scores = {mark: score([_split(line, mark) for line in head]) for mark in _DELIMITERS}
         # Spaces also stand inside times, names and numbers.
-        tidy = any(all(mark in line for line in head[:-1] or head if line) for mark in _DELIMITERS if mark != " ")
+        body = [line for line in head[:-1] or head if line]
+        if len(body) > 2 and len(body[0].split()) == 1:  # a title of one word, such as mosaik-csv's model
+            del body[0]
+        tidy = any(all(mark in line for line in body) for mark in _DELIMITERS if mark != " ")
         scores[" "] = -1 if tidy else scores[" "] / 3
         delimiter = max(scores, key=scores.__getitem__)
     layout = _DELIMITERS[delimiter]
@@ -138,8 +159,19 @@ def open_sheet(path: Path, limit_mb: float, options: ReadOptions, score: Callabl
     return Sheet(path, b"".join(_unquoted(data, delimiter)), _CELL_END, layout)
 
 
-def _utf8(path: Path, encoding: str | None) -> bytearray:
-    data = path.read_bytes()
+def sheet_of(path: Path, rows: Iterable[list[str]], layout: str) -> Sheet:
+    return Sheet(path, b"".join(map(_line, rows)), _CELL_END, layout)
+
+
+def _unpacked(path: Path, start: bytes, limit_mb: float, options: ReadOptions) -> bytes:
+    if start.startswith(GZIP):
+        return gunzip(path, limit_mb)
+    if start == ZIP:
+        return unzip(path, limit_mb, options.sheet)
+    return parquet_text(path, limit_mb) if start == PARQUET else path.read_bytes()
+
+
+def _utf8(path: Path, data: bytes, encoding: str | None) -> bytearray:
     for start, problem in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(path, problem)

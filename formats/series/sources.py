@@ -10,20 +10,24 @@ import pandas as pd
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile.reader import RunFile, is_hdf5
 from aggbench.formats.runfile.tables import WIDE, service_table
-from aggbench.formats.series.layouts.layout import find_column
-from aggbench.formats.series.quantities import split_name
-from aggbench.formats.series.reader import SeriesFile, TimeSeries
+from aggbench.formats.series.layouts.names import find_column
+from aggbench.formats.series.meaning.units import in_header
+from aggbench.formats.series.reader import SeriesFile
 from aggbench.formats.series.readoptions import ReadOptions
+from aggbench.formats.series.timeseries import TimeSeries
 
 
 class Source(Protocol):
-    def series(self, column: str | int | None = None) -> TimeSeries: ...
+    def series(self, column: str | int | None = None, unit: str | None = None) -> TimeSeries: ...
 
 
 def open_source(data: Path | pd.DataFrame, options: ReadOptions, wanted: Sequence[str | int] = ()) -> Source:
-    if isinstance(data, pd.DataFrame):
-        return FrameSource(data, Path("the table"))
-    return RunSource(RunFile(data)) if data.suffix == ".h5" or is_hdf5(data) else SeriesFile(data, options, wanted)
+    if isinstance(data, Path) and data.suffix != ".h5" and not is_hdf5(data):
+        return SeriesFile(data, options, wanted)
+    path = data if isinstance(data, Path) else Path("the table")
+    if options.where or options.stamps == "end":
+        raise InputError(path, "read.where and read.stamps are for files of time series; remove them")
+    return RunSource(RunFile(data)) if isinstance(data, Path) else FrameSource(data, path)
 
 
 class FrameSource:
@@ -40,7 +44,7 @@ class FrameSource:
             raise InputError(path, "needs at least one row, and a time of its own for each")
         self._frame, self._path = frame.sort_index(), path
 
-    def series(self, column: str | int | None = None) -> TimeSeries:
+    def series(self, column: str | int | None = None, unit: str | None = None) -> TimeSeries:
         names = [str(name) for name in self._frame.columns]
         position = find_column(self._path, names, 1 if column is None else column)
         try:
@@ -48,7 +52,7 @@ class FrameSource:
         except (TypeError, ValueError) as error:
             raise InputError(self._path, f"{names[position]} holds more than numbers ({error})") from None
         zone_known = getattr(values.index, "tz", None) is not None
-        return TimeSeries(self._path, names[position], values, split_name(names[position])[1], zone_known)
+        return TimeSeries(self._path, names[position], values, in_header(names[position]), zone_known).told(unit)
 
 
 class RunSource:
@@ -64,7 +68,7 @@ class RunSource:
             elif not name.endswith("/time_ms"):
                 self._recorded[name] = name, None
 
-    def series(self, column: str | int | None = None) -> TimeSeries:
+    def series(self, column: str | int | None = None, unit: str | None = None) -> TimeSeries:
         run, names = self._run, [*self._service.columns, *self._recorded]
         if not isinstance(column, str):
             raise InputError(run.path, f"is a run file, whose columns go by name, such as {', '.join(names[:4])}")
@@ -80,4 +84,4 @@ class RunSource:
         if values.isna().all():
             raise InputError(run.path, f"{name} has no values; choose another column")
         doubts = () if run.complete else (f"the run was cut short, and holds its first {run.simulated_s:g} s",)
-        return TimeSeries(run.path, name, values, split_name(recorded.rpartition("/")[2])[1], doubts=doubts)
+        return TimeSeries(run.path, name, values, in_header(recorded.rpartition("/")[2]), doubts=doubts).told(unit)

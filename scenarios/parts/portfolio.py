@@ -1,6 +1,7 @@
 """A portfolio as a table of units: the user's own, or one generated to a size."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -116,6 +117,7 @@ def read_portfolio(
     if not 0 < len(table) <= MAX_UNITS:
         raise InputError(path, f"has {len(table):,} units; give from 1 to {MAX_UNITS:,}, a row each")
     table["kind"], table["aggregator"] = table["kind"].str.casefold(), owner or table["aggregator"]
+    table["aggregator"] = _one_spelling(path, table["aggregator"].tolist())
     problems = Problems(path)
     reserved = dict.fromkeys(RESERVED, "the bench itself")
     reserved |= {fleet_name(name): f"the units of {name!r} together" for name in table["aggregator"].unique()}
@@ -131,6 +133,21 @@ def read_portfolio(
             problems.add(f"line {line}", text)
     problems.raise_any()
     return {name: table[name].tolist() for name in table.columns} | {"bus": rows}
+
+
+def _one_spelling(path: Path, aggregators: list[str]) -> list[str]:
+    """Join names that differ only in case or spacing, under the commonest spelling; of equals, the last."""
+    counts = Counter(aggregators)
+    keys = {name: " ".join(name.casefold().split()) for name in counts}
+    usual = {keys[name]: name for name in sorted(counts, key=counts.__getitem__)}
+    for name, key in keys.items():
+        if name != usual[key]:
+            logging.getLogger("aggbench").warning(
+                "%s: the aggregators %r and %r differ only in case or spacing, and are taken as one, %r; "
+                "if they are two, rename one",
+                *(path, name, usual[key], usual[key]),
+            )
+    return [usual[keys[name]] for name in aggregators]
 
 
 def _unit_problems(unit: Mapping[Any, Any], taken: Mapping[str, str], reserved: Mapping[str, str]) -> list[str]:

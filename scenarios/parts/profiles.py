@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.reader import TimeSeries, read_series
+from aggbench.formats.series.reader import read_series
 from aggbench.formats.series.readoptions import ReadOptions
+from aggbench.formats.series.timeseries import TimeSeries
 from aggbench.simulators.buyers.schedule import Schedule
 
 MAX_BRIDGED_STEPS = 3.5

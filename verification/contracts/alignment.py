@@ -1,38 +1,11 @@
-"""How long each row of a series stands, and one series at another's times."""
+"""One series at another's times."""
 
 import numpy as np
 import pandas as pd
 from pandas.api.indexers import BaseIndexer
-from scipy.ndimage import median_filter
 
+from aggbench.formats.series.times.steps import EPSILON_S
 from aggbench.verification.indices import FloatArray
-
-EPSILON_S = 1e-6
-GAP_STEPS, GAP_STEPS_UNEVEN = 1.5, 10
-
-
-def row_lengths_s(time_s: FloatArray, max_gap_s: float | None = None) -> FloatArray:
-    """Return how long each row stands: until the next, or for one usual step if a gap follows.
-
-    The usual step is the median of the nine around it, so a logger may change its rate. By default a gap is over
-    1.5 such steps, or over 10 times the overall median in a series that keeps no steady rate.
-    """
-    steps = np.diff(time_s)
-    if not len(steps):
-        return np.array([1.0])
-    if np.ptp(steps) < EPSILON_S:
-        usual = steps
-    else:
-        usual = median_filter(np.pad(steps, 4, mode="median", stat_length=9), size=9)[4:-4]
-    if max_gap_s is not None:
-        longest: FloatArray | float = max_gap_s + EPSILON_S
-        usual = np.minimum(usual, max_gap_s)
-    elif np.count_nonzero(np.abs(steps - usual) < 0.25 * usual) >= 0.6 * len(steps):
-        longest = GAP_STEPS * usual
-    else:
-        longest = GAP_STEPS_UNEVEN * np.median(steps)
-        usual = np.minimum(usual, longest)
-    return np.append(np.where(steps > longest, usual, steps), usual[-1])
 
 
 def hold(time_s: FloatArray, values: FloatArray, lengths_s: FloatArray, at_s: FloatArray) -> FloatArray:

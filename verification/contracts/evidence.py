@@ -1,5 +1,8 @@
 """A service's columns, from whichever files, in one unit and at the measurement's times."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -8,16 +11,21 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, Problems
+from aggbench.formats.series.meaning.units import Origin
 from aggbench.formats.series.quantities import Unit, unit_named
-from aggbench.formats.series.reader import TimeSeries
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.series.sources import Source, open_source
+from aggbench.formats.series.times.steps import row_lengths_s
+from aggbench.formats.series.timeseries import TimeSeries
 from aggbench.verification.contracts import alignment
+from aggbench.verification.contracts.corrections import OF_POWER, common_unit, converted, shifted
 from aggbench.verification.contracts.periods import Clock
+from aggbench.verification.contracts.readings import Reading, reading_of
 from aggbench.verification.contracts.terms import Contract, Service, Signal
 from aggbench.verification.indices import FloatArray
 
 PLAUSIBLE = 0.1  # of the nominal frequency
+_OF_ONE_COLUMN = {"unit": None, "energy": None}
 _HOW = {"hold": "each value held until the next", "linear": "interpolated", "mean": "averaged over each measured step"}
 
 
@@ -32,6 +40,7 @@ class Evidence:
     values: dict[str, FloatArray] = field(default_factory=dict)
     own_times: dict[str, tuple[FloatArray, FloatArray, FloatArray]] = field(default_factory=dict)  # of held columns
     sources: dict[str, str] = field(default_factory=dict)  # where each column came from, and how it was aligned
+    readings: dict[str, Reading] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -39,13 +48,13 @@ class Files:
     """The data and the other files that a contract names, each read once. `folder` is the contract's."""
 
     def __init__(self, contract: Contract, data: Path | pd.DataFrame, folder: Path) -> None:
-        self._folder, self._zone = folder, contract.zone
+        self._folder, self._zone, self._data, self._read = folder, contract.zone, data, contract.read
         self._columns: dict[object, TimeSeries] = {}
         signals = [signal for service in contract.services.values() for signal in service.signals().values()]
         self._wanted = [signal.column for signal in signals if signal.column is not None]
-        self._sources: dict[tuple[str | None, str], Source] = {
-            (None, ""): open_source(data, contract.read, self._wanted)
-        }
+        self._sources: dict[tuple[str | None, str], Source] = {}
+        if not all(signal.read or signal.file for signal in signals if signal.value is None):
+            self._source(None, contract.read)  # its faults are the data's own, and no service's
 
     def evidence(self, service: Service, place: str, problems: Problems) -> Evidence | None:
         """Return None once what is wrong has been added to `problems`."""
@@ -53,52 +62,57 @@ class Files:
         columns: dict[str, TimeSeries] = {}
         for key, signal in signals.items():
             if signal.value is None:
-                with problems.under(f"{place}.{key}" + ".file" * bool(signal.file)):
-                    columns[key] = self._series(signal)
+                with problems.under(f"{place}.{key}" + ".file" * bool(signal.file)), _own_cures(key, signal, place):
+                    columns[key] = self._series(key, signal)
         if len(problems.found) > before:
             return None
-        measured, unit = columns["measured"], _common_unit(service, columns)
+        unit = common_unit(service, columns)
+        ready: dict[str, TimeSeries] = {}
+        for key, series in columns.items():
+            with problems.under(f"{place}.{key}"), _own_cures(key, signals[key], place):
+                ready[key] = _in_unit(key, series, service, unit)
+        if len(problems.found) > before:
+            return None
+        measured = ready["measured"]
         clock = self._clock(measured)
         time_s = clock.seconds(measured.values.index)
         evidence = Evidence(
-            clock, time_s, alignment.row_lengths_s(time_s, service.measured.max_gap_s), unit.name if unit else None
+            clock, time_s, row_lengths_s(time_s, service.measured.max_gap_s), unit.name if unit else None
         )
         evidence.values = {key: np.array(signal.value) for key, signal in signals.items() if key not in columns}
-        stated = any(series.unit for key, series in columns.items() if key not in ("frequency", "active"))
-        for key, series in columns.items():
+        for key, series in ready.items():
             with problems.under(f"{place}.{key}"):
-                if key == "frequency":
-                    series = _in_hertz(series, service.nominal_hz)
-                elif key != "active" and unit:
-                    if stated and not series.unit:
-                        series = _doubted(series, f"{series.column} states no unit, and is taken to be in {unit.name}")
-                    if key.startswith("tolerance") and series.unit:  # a difference of 1 K is one of 1 C
-                        series = replace(series, unit=replace(series.unit, offset=unit.offset))
-                    series = series.to(unit)
                 evidence.warnings += [f"{series.path}: {doubt}" for doubt in series.doubts]
+                evidence.readings[key] = reading_of(columns[key], series, signals[key])
                 _add(evidence, key, series, signals[key], measured)
         number = service.reference.value if service.reference else None
         if isinstance(service.measured.column, int) and number in range(2, 100):
             evidence.warnings.append(f'{place}.reference: {number:g} is a constant; for a column, write "{number:g}"')
         return None if len(problems.found) > before else evidence
 
-    def _series(self, signal: Signal) -> TimeSeries:
-        key = signal.file, repr(signal.read) if signal.file else ""
-        if signal.file and key not in self._sources:
-            path = self._folder / Path(signal.file).expanduser()
-            self._sources[key] = open_source(path, signal.read or ReadOptions(), self._wanted)
-        if (series := self._columns.get((key, signal.column))) is None:
-            series = self._columns[key, signal.column] = self._sources[key].series(signal.column)
-        if signal.unit:
-            if series.unit and series.unit != unit_named(signal.unit):
-                said = f"{series.column} is in {series.unit.name} by its header, and in {signal.unit} by the contract"
-                raise InputError(series.path, f"{said}; remove this column's unit, or mend the header")
-            series = replace(series, unit=unit_named(signal.unit))
-        if signal.shift_s:
-            index = series.values.index
-            shift = pd.Timedelta(seconds=signal.shift_s) if isinstance(index, pd.DatetimeIndex) else signal.shift_s
-            series = replace(series, values=series.values.set_axis(index + shift))
-        return series if signal.scale == 1 else replace(series, values=series.values * signal.scale)
+    def _series(self, key: str, signal: Signal) -> TimeSeries:
+        options = self._options(key, signal)
+        source, unit = self._source(signal.file, options), signal.unit or options.unit
+        if (series := self._columns.get((source, signal.column, unit))) is None:
+            series = self._columns[source, signal.column, unit] = source.series(signal.column, unit)
+        if options.energy and (key not in ("frequency", "active")):
+            series = replace(series, energy=options.energy)
+        return shifted(series, signal, options)
+
+    def _options(self, key: str, signal: Signal) -> ReadOptions:
+        """The contract's own `unit` and `energy` speak of one column, which is the measured one."""
+        own = signal.read or ReadOptions()
+        if signal.file:
+            return own
+        shared = self._read if key == "measured" else self._read.model_copy(update=_OF_ONE_COLUMN)
+        return shared.model_copy(update={name: getattr(own, name) for name in own.model_fields_set})
+
+    def _source(self, file: str | None, options: ReadOptions) -> Source:
+        options = options.model_copy(update=_OF_ONE_COLUMN)
+        if (key := (file, repr(options))) not in self._sources:
+            data = self._folder / Path(file).expanduser() if file else self._data
+            self._sources[key] = open_source(data, options, self._wanted)
+        return self._sources[key]
 
     def _clock(self, measured: TimeSeries) -> Clock:
         if not isinstance(origin := measured.values.index[0], pd.Timestamp):
@@ -107,23 +121,39 @@ class Files:
         return Clock(shown, measured.zone_known)
 
 
-def _common_unit(service: Service, columns: dict[str, TimeSeries]) -> Unit | None:
-    """Return the contract's unit, or the measurement's, or that of any column that states one."""
-    if service.unit:
-        return unit_named(service.unit)
-    return next((s.unit for key, s in columns.items() if s.unit and key not in ("frequency", "active")), None)
+@contextmanager
+def _own_cures(key: str, signal: Signal, place: str) -> Iterator[None]:
+    """Name a column's own keys in place of the flags that would not reach it."""
+    try:
+        yield
+    except InputError as error:
+        if key == "measured" and not signal.file:
+            raise
+        flag = re.compile(r"set read\.(unit|energy) \(or --\w+\)")
+        problems = [flag.sub(lambda found: f"set {place}.{key}.read.{found[1]}", text) for text in error.problems]
+        raise InputError(error.source, *problems) from None
 
 
-def _doubted(series: TimeSeries, doubt: str) -> TimeSeries:
-    return replace(series, doubts=(*series.doubts, doubt))
+def _in_unit(key: str, series: TimeSeries, service: Service, unit: Unit | None) -> TimeSeries:
+    signal = service.signals()[key]
+    if key == "active":
+        return replace(series, values=series.values * signal.scale)
+    if key == "frequency":
+        if series.stated and series.stated.origin == Origin.COLUMN and series.stated.unit.quantity != "frequency":
+            series = replace(series, stated=None)  # that column speaks of the power beside it
+        stated = series.unit is not None
+        return _in_hertz(converted(series, signal, unit_named("Hz")), service.nominal_hz, stated)
+    if key.startswith("tolerance") and series.stated and unit:  # a difference of 1 K is one of 1 C
+        difference = replace(series.stated.unit, offset=unit.offset)
+        series = replace(series, stated=replace(series.stated, unit=difference))
+    return converted(series, signal, unit, for_kind=service.unit is None and service.kind in OF_POWER)
 
 
-def _in_hertz(series: TimeSeries, nominal_hz: float) -> TimeSeries:
-    stated, series = series.unit, series.to("Hz")
+def _in_hertz(series: TimeSeries, nominal_hz: float, stated: bool) -> TimeSeries:
     reach_hz = PLAUSIBLE * nominal_hz
     if stated and series.values.abs().max() < reach_hz:
         series = replace(series, values=series.values + nominal_hz)
-        return _doubted(series, f"{series.column} is taken as the deviation from {nominal_hz:g} Hz")
+        return series.doubted(f"{series.column} is taken as the deviation from {nominal_hz:g} Hz")
     wild = (series.values - nominal_hz).abs() > reach_hz
     if 2 * wild.sum() > series.values.count():
         advice = 'state its unit, as in { column = "f", unit = "mHz" }, or set nominal_hz'
@@ -132,7 +162,7 @@ def _in_hertz(series: TimeSeries, nominal_hz: float) -> TimeSeries:
         )
     if wild.any():
         doubt = f"{series.column} is over {reach_hz:g} Hz from nominal in {wild.sum():,} rows, which count as gaps"
-        return _doubted(replace(series, values=series.values.mask(wild)), doubt)
+        return replace(series, values=series.values.mask(wild)).doubted(doubt)
     return series
 
 
@@ -146,7 +176,7 @@ def _add(evidence: Evidence, key: str, series: TimeSeries, signal: Signal, measu
         evidence.values[key], evidence.sources[key] = values, f"{source}, at the measured times"
         return
     time_s = evidence.clock.seconds(series.values.index)
-    lengths_s = alignment.row_lengths_s(time_s, signal.max_gap_s)
+    lengths_s = row_lengths_s(time_s, signal.max_gap_s)
     if signal.max_gap_s == np.inf:  # a log of changes, whose last entry stands for good
         lengths_s[-1] = max(evidence.time_s[-1] + evidence.lengths_s[-1] - time_s[-1], lengths_s[-1])
     if time_s[0] >= evidence.time_s[-1] + evidence.lengths_s[-1] or time_s[-1] + lengths_s[-1] <= evidence.time_s[0]:

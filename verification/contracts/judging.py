@@ -1,6 +1,6 @@
 """A contract's verdict: each service's indices against its limits, and the weighted totals."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from aggbench.formats.errors import Problems
 from aggbench.verification import indices
 from aggbench.verification.contracts import periods
+from aggbench.verification.contracts.cautions import cautions
 from aggbench.verification.contracts.evidence import Files
 from aggbench.verification.contracts.scoring import Scored, score
 from aggbench.verification.contracts.terms import Contract, Service
@@ -70,7 +71,16 @@ def _results(scored: Scored, place: str, problems: Problems) -> Results:
     found, failures = _pjm(scored, place, problems) if service.kind == "pjm" else _indices(scored)
     found["coverage"] = coverage
     failures += _broken_limits(service, found)
-    about = {"unit": evidence.unit, "due_s": round(due_s, 3), "gaps": _gaps(scored), "columns": evidence.sources}
+    about: Results = {
+        "unit": evidence.unit,
+        "due_s": round(due_s, 3),
+        "gaps": _gaps(scored),
+        "columns": evidence.sources,
+    }
+    doubtful = cautions(scored)
+    evidence.warnings += [f"{place}: caution: {text}" for text in doubtful]
+    read = {key: asdict(reading) for key, reading in evidence.readings.items()}
+    about |= {"read": read, "cautions": doubtful}
     return {"kind": service.kind, "passed": not failures, "failures": failures, **found, **about}
 
 

@@ -1,10 +1,12 @@
 """The report on a contract."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from aggbench.verification.contracts.alignment import EPSILON_S, integral
+from aggbench.formats.series.times.steps import EPSILON_S
+from aggbench.verification.contracts.alignment import integral
 from aggbench.verification.contracts.judging import Results, Verdict
 from aggbench.verification.contracts.scoring import Scored
 from aggbench.verification.contracts.terms import KEYS
@@ -45,6 +47,20 @@ def results_table(verdict: Verdict) -> Table:
     return Table(["", *verdict.services], [[LABELS[key], *(one.get(key) for one in found)] for key in keys])
 
 
+def readings_table(services: Mapping[str, Results]) -> Table:
+    """Return how each column was read. One that several services share is listed once."""
+    rows = {
+        (
+            f"{read['column']} in {read['file']}",
+            f"{read['unit']}, {read['unit_from']}" if read["unit"] else "none stated",
+            *(read[key] for key in ("zone", "times", "rows")),
+        ): None
+        for found in services.values()
+        for read in found["read"].values()
+    }
+    return Table(["Column, as read", "Unit", "Zone", "A time is", "Rows"], [list(row) for row in rows])
+
+
 def findings(verdict: Verdict) -> list[Finding]:
     failed = [name for name, found in verdict.services.items() if not found["passed"]]
     said = [
@@ -56,6 +72,7 @@ def findings(verdict: Verdict) -> list[Finding]:
         covered = f"the data covers {show(round(100 * found['coverage'], 2))} % of the time that it is due"
         outcome = "Passed" if found["passed"] else f"Failed: {'; '.join(found['failures'])}"
         said.append(Finding(name, f"{outcome}. Its {figures}, and {covered}.", found["passed"]))
+        said += [Finding("Caution", f"In {name}, {text}.", False) for text in found["cautions"]]
     if sum("eta" in found for found in verdict.services.values()) > 1:
         totals = verdict.totals
         parts = [
@@ -77,7 +94,8 @@ def verdict_page(verdict: Verdict, title: str) -> Page:
             sections.insert(-1, _section(name, scored, verdict.services[name], points))
     if len(drawn) < len(verdict.services):
         sections[-1].text += f" Only {MAX_DRAWN} services are drawn, and those that failed come first."
-    return Page(title, [*findings(verdict), *(Finding("Note", text) for text in verdict.warnings[:50])], sections)
+    notes = [text for text in verdict.warnings if ": caution: " not in text]
+    return Page(title, [*findings(verdict), *(Finding("Note", text) for text in notes[:50])], sections)
 
 
 def _section(name: str, scored: Scored, found: Results, points: int) -> Section:
@@ -97,7 +115,7 @@ def _section(name: str, scored: Scored, found: Results, points: int) -> Section:
     terms = service.model_dump(exclude_none=True, exclude_unset=True, mode="json")
     terms = {key: value for key, value in (terms | implied | terms).items() if value is not None}
     rows = [[key, _term(found["columns"].get(key), value)] for key, value in terms.items()]
-    tables.append(Table(["Term", "As applied"], rows))
+    tables += [Table(["Term", "As applied"], rows), readings_table({name: found})]
     text = f"Due for {show(found['due_s'])} s. A QoS of 0 is perfect, and up to 1 is within the contract."
     return Section(name, "" if hours else text, _figures(scored, found, points), tables)
 

@@ -221,8 +221,6 @@ def _service_problems(service: Service, written: set[str]) -> list[tuple[str, st
             found.append((key, f"is {signal.value:g}; give it as a size, without a sign"))
         elif key.startswith("tolerance") and 0 < constants.get(key, 0) < 1e-30:
             found.append((key, "is too small to divide by; write 0 for none"))
-        if signal.read and not signal.file:
-            found.append((f"{key}.read", "is for a column in another file; for the data file, use a [read] table"))
     for low, high in (("low", "high"), ("min", "max")):
         if constants.get(low, -1e300) > constants.get(high, 1e300):
             found.append((low, f"{constants[low]:g} is above {high} ({constants[high]:g}); swap them"))

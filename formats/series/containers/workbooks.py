@@ -16,8 +16,12 @@ MAX_CELLS = 10_000_000
 
 
 def is_workbook(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PK\x03\x04"
+    """Tell a workbook from any other zip archive. One that is too damaged to tell counts as a workbook."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        return True
 
 
 def read_workbook(
@@ -31,7 +35,7 @@ def read_workbook(
             warnings.simplefilter("ignore")  # of styles and extensions, which we do not read
             with zipfile.ZipFile(file) as archive:
                 if "[Content_Types].xml" not in archive.namelist():
-                    raise InputError(path, "is an archive, and no xlsx workbook; unpack it, or save it as xlsx or CSV")
+                    raise InputError(path, "is no xlsx workbook; save it as xlsx or CSV")
                 if sum(item.file_size for item in archive.infolist()) > MAX_UNPACKED_MB * 1e6:
                     raise InputError(path, f"unpacks to over {MAX_UNPACKED_MB} MB; save it as CSV")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)

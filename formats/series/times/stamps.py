@@ -42,11 +42,12 @@ _DATES = (
     rf"(?P<y>1111)[-/ ](?P<month>{_WORD})[-/ ](?P<d>11?)",
 )
 _CLOCKS = (
-    r"(?:t|,? +(?:- |kl\.? )?|[_:-])(?P<H>11?)(?P<colon>[:.h-])(?P<M>11)(?:(?P=colon)(?P<S>11)(?:[.,:](?P<f>1+))?)?",
+    r"(?:t|,? +(?:- |kl\.? )?|[_:-])(?P<H>11?)(?P<fold>[ab])?(?P<colon>[:.h-])(?P<M>11)"
+    r"(?:(?P=colon)(?P<S>11)(?:[.,:](?P<f>1+))?)?",
     r"[t:_ ]?(?P<H>11)(?:(?P<M>11)(?:(?P<S>11)(?:[.,](?P<f>1+))?)?)?",
     "",
 )
-_TIME_OF_DAY = r"(?P<H>1{1,3}):(?P<M>11)(?::(?P<S>11)(?:[.,](?P<f>1+))?)?"
+_TIME_OF_DAY = r"(?P<H>1{1,3})(?P<fold>[ab])?:(?P<M>11)(?::(?P<S>11)(?:[.,](?P<f>1+))?)?"
 _TAIL = (
     r"(?: ?(?P<noon>[ap])\.?m\.?)?(?: ?uhr)?(?: ?\(?(?P<zone>z|[a-z]{3,4})\b\)?)?"
     r"(?: ?(?P<sign>[-+])(?P<oh>11?)(?::?(?P<om>11))?)?\)?(?: ?\[[\w/]+\]| [a-z]{3,4})?"
@@ -73,10 +74,13 @@ class Stamps:
     dates: np.ndarray  # 0 for none
     clock_ns: np.ndarray  # -1 for no time of any day
     offset_min: np.ndarray
+    fold: np.ndarray  # 1 in the hour 2A and 2 in the hour 2B, which are the two that autumn repeats
     unknown_zones: set[str]
 
     def keep(self, rows: np.ndarray) -> "Stamps":
-        return Stamps(self.read[rows], self.dates[rows], self.clock_ns[rows], self.offset_min[rows], self.unknown_zones)
+        columns = self.read, self.dates, self.clock_ns, self.offset_min, self.fold
+        read, dates, clock_ns, offset_min, fold = (column[rows] for column in columns)
+        return Stamps(read, dates, clock_ns, offset_min, fold, self.unknown_zones)
 
 
 @lru_cache(maxsize=4096)
@@ -110,7 +114,8 @@ def kind_of(text: str) -> str | None:
 def read_stamps(sheet: Sheet, lines: np.ndarray, column: int) -> Stamps:
     size = len(lines)
     offset_min = np.full(size, NO_OFFSET, np.int16)
-    stamps = Stamps(np.zeros(size, bool), np.zeros(size, np.int64), np.zeros(size, np.int64), offset_min, set())
+    dates, clock_ns, fold = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int8)
+    stamps = Stamps(np.zeros(size, bool), dates, clock_ns, offset_min, fold, set())
     for shape, rows, cells in sheet.shapes(lines, column):
         if found := _match(shape):
             _fill(stamps, rows, found, cells)
@@ -137,6 +142,8 @@ def _fill(stamps: Stamps, rows: np.ndarray, found: re.Match[str], cells: np.ndar
     elif "y" in groups:
         month = _month(groups["month"]) if "month" in groups else number("m")
         stamps.dates[rows] = _KNOWN * 10**12 + number("y") * 10**8 + month * 10**4 + number("d")
+    if fold := groups.get("fold"):
+        stamps.fold[rows] = 1 if fold in "aA" else 2
     hour, minute, second = number("H"), number("M"), number("S")
     valid = (minute < 60) & (second <= 60)
     if groups["noon"]:
@@ -174,6 +181,8 @@ def read_days(
         name = min(days, key=lambda name: np.isnan(days[name]).sum())
         advice = f"that is no date in the order {name}; mend it, or {cure('date_order')}"
         advice = advice if open_order else "that is no date from 1700 to 2200; mend it"
+        if not open_order and not np.isnan([_day(key, "ydm") for key in dates.tolist()]).any():
+            advice = f"that is no date; mend it, or if the day stands before the month, {cure('date_order', 'ydm')}"
         raise InputError(sheet.path, *bad_cells(sheet, lines[np.isnan(days[name])[codes]], column, "the time", advice))
     gaps = {name: np.diff(np.unique(found)).max(initial=0) for name, found in valid.items()}
     chosen = min(gaps, key=gaps.__getitem__)
@@ -189,12 +198,20 @@ def read_days(
         doubts.append(f"{place} is read as {one}, since {other} would leave month-long gaps; if wrong, {settle}")
     elif open_order and not order and daily and gaps[chosen] >= MONTH_GAP_DAYS:
         doubts.append(f"the dates, read as {chosen}, leave a gap of {gaps[chosen]:.0f} days; if wrong, {settle}")
-    return valid[chosen].astype(np.int64)[codes], chosen if open_order else None
+    elif not order and daily and _jumps_by_months(valid[chosen]):
+        jump = "the dates jump by exactly a month at midnight, and may be year-day-month"
+        doubts.append(f"{jump}; if they are, {cure('date_order', 'ydm')}")
+    return valid[chosen].astype(np.int64)[codes], chosen if open_order or order == "ydm" else None
+
+
+def _jumps_by_months(days: np.ndarray) -> bool:
+    dates = pd.DatetimeIndex(np.unique(days).astype(np.int64).astype("M8[D]"))
+    return bool(dates.day.max() <= 12 and ((np.diff(dates.month) == 1) & (np.diff(dates.day) == 0)).any())
 
 
 def _day(key: int, order: str) -> float:
     style, parts = key // 10**12, (key // 10**8 % 10**4, key // 10**4 % 10**4, key % 10**4)
-    named = dict(zip("ymd" if style == _KNOWN else order, parts, strict=True))
+    named = dict(zip("ymd" if style == _KNOWN and order != "ydm" else order, parts, strict=True))
     year = named["y"] + (0 if named["y"] >= 100 else 2000 if named["y"] < 70 else 1900)
     try:
         return (date(year, named["m"], named["d"]) - date(1970, 1, 1)).days if 1700 <= year <= 2200 else np.nan

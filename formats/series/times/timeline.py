@@ -1,7 +1,7 @@
 """The time of each of a sheet's rows: timestamps, with their zone where it is known, or seconds."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -14,7 +14,10 @@ from aggbench.formats.series.numerals import bad_cells, is_missing, is_number, r
 from aggbench.formats.series.quantities import find_unit, split_name
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.sheets import Sheet
+from aggbench.formats.series.times.numbered import Numbered, NumberedClock
 from aggbench.formats.series.times.stamps import DAY, NO_OFFSET, SECOND, Stamps, kind_of, read_days, read_stamps
+from aggbench.formats.series.times.steps import usual_step_s
+from aggbench.formats.series.times.zonecolumn import read_zone_column
 from aggbench.formats.series.times.zones import clock_rule, localize, named_zones
 
 MAX_STRAY_LINES = 100_000
@@ -26,33 +29,39 @@ class Timeline:
     """Rows in the file's order. A time that the clocks skipped is NaT."""
 
     lines: np.ndarray
+    ends: bool  # whether the index holds the ends of intervals
     index: pd.Index = field(default_factory=lambda: pd.Index([]))
     zone_known: bool = False
     found: dict[str, str | int | None] = field(default_factory=dict)  # how the times were understood
     doubts: list[str] = field(default_factory=list)
 
 
-def read_timeline(sheet: Sheet, layout: Layout, options: ReadOptions, column: int | None = None) -> Timeline:
+def read_timeline(
+    sheet: Sheet, layout: Layout, options: ReadOptions, lines: np.ndarray, column: int | None = None
+) -> Timeline:
     """Times of day are on the date that names `column`, in a file with a column per day."""
-    lines, lead = sheet.filled_lines(layout.first_line), layout.time_columns[0]
-    if layout.time_kind in ("number", "calendar"):
+    lead = layout.times.columns[0]
+    ends = options.stamps == "end" if options.stamps else layout.times.named_end
+    if layout.times.kind in ("number", "calendar"):
         read = np.zeros(len(lines), bool)
         for shape, rows, _ in sheet.shapes(lines, lead):
             read[rows] = is_number(shape)
-        timeline = Timeline(lines[_data_rows(sheet, layout, lines, read)])
-        (_from_numbers if layout.time_kind == "number" else _from_calendar)(sheet, layout, options, timeline)
+        timeline = Timeline(lines[_data_rows(sheet, layout, lines, read)], ends)
+        (_from_numbers if layout.times.kind == "number" else _from_calendar)(sheet, layout, options, timeline)
     else:
         stamps = read_stamps(sheet, lines, lead)
-        rows = _data_rows(sheet, layout, lines, stamps.read & ((stamps.dates > 0) == (layout.time_kind != "clock")))
-        timeline = Timeline(lines[rows])
+        rows = _data_rows(sheet, layout, lines, stamps.read & ((stamps.dates > 0) == (layout.times.kind != "clock")))
+        timeline = Timeline(lines[rows], ends)
         _from_stamps(sheet, layout, options, timeline, stamps if rows.all() else stamps.keep(rows), column)
     timeline.found["lines_below"] = int(np.count_nonzero(lines > timeline.lines[-1]))
+    if rivals := " or ".join(map(layout.label, layout.times.rivals)):
+        timeline.doubts.append(f"the time is taken from {layout.label(lead)}; if it is {rivals}, {cure('time_column')}")
     return timeline
 
 
 def _data_rows(sheet: Sheet, layout: Layout, lines: np.ndarray, read: np.ndarray) -> np.ndarray:
     """Pass over notes below the rows, and comments and repeated headers among them. Anything else is a fault."""
-    lead, width = layout.time_columns[0], len(layout.names)
+    lead, width = layout.times.columns[0], len(layout.names)
     whole = np.flatnonzero(read & (sheet.widths[lines] > 1))
     if not len(whole):
         raise InputError(sheet.path, f"has no times in {layout.label(lead)}; {cure('time_column')}")
@@ -83,17 +92,18 @@ def _data_rows(sheet: Sheet, layout: Layout, lines: np.ndarray, read: np.ndarray
 def _from_stamps(
     sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline, stamps: Stamps, column: int | None
 ) -> None:
-    lines, (lead, *more) = timeline.lines, layout.time_columns
+    lines, (lead, *more) = timeline.lines, layout.times.columns
     clocks, clock_column = stamps, lead
-    if layout.time_kind == "hours":
-        stamps.clock_ns = _numbered_hours(sheet, layout, options, timeline)
-    elif more and not stamps.clock_ns.any():
+    is_numbered = layout.times.kind in ("hours", "intervals", "periods")
+    if more and not is_numbered and not stamps.clock_ns.any():
         clocks, clock_column = read_stamps(sheet, lines, more[0]), more[0]
     if (bad := ~clocks.read | (clocks.clock_ns < 0) | (np.abs(clocks.offset_min) > 18 * 60)).any():
         raise InputError(sheet.path, *bad_cells(sheet, lines[bad], clock_column, "the time", "no clock shows that"))
-    header = " ".join(layout.names[c] for c in layout.time_columns)
+    if layout.times.milliseconds is not None:
+        clocks.clock_ns += _milliseconds_ns(sheet, layout, options, lines, layout.times.milliseconds)
+    header = " ".join(layout.names[c] for c in layout.times.columns)
     order = options.date_order or _order_in(header)
-    if layout.time_kind == "clock":
+    if layout.times.kind == "clock":
         turns = np.cumsum(np.diff(clocks.clock_ns, prepend=clocks.clock_ns[0]) < -DAY // 2)  # past midnight
         if turns[-1] > 3650 or (turns[-1] and (np.diff(clocks.clock_ns + turns * DAY) < 0).any()):
             raise InputError(sheet.path, "has times of day out of order and no dates; sort the rows, or add dates")
@@ -103,45 +113,83 @@ def _from_stamps(
             return
         days = turns + _day_in_header(sheet, layout, order, timeline, column)
     else:
-        daily = bool(clocks.clock_ns.any()) and len(pd.unique(stamps.dates)) < len(lines)
+        daily = (is_numbered or bool(clocks.clock_ns.any())) and len(pd.unique(stamps.dates)) < len(lines)
         days, timeline.found["date_order"] = read_days(sheet, lines, lead, stamps, order, timeline.doubts, daily)
-    local_ns = days * DAY + clocks.clock_ns
-    stated = clocks.offset_min != NO_OFFSET
     zones = _zones(options, header)
+    unstated = not named_zones(header) and (clocks.offset_min == NO_OFFSET).all()
+    if unstated and (stated := read_zone_column(sheet, layout, options, lines)):
+        timeline.found["zone_column"] = layout.label(stated.column)
+        zones = zones or stated.zones
+        if stated.offset_min is not None:
+            clocks.offset_min = stated.offset_min
+    if is_numbered:
+        numbered = NumberedClock(sheet, layout, options, lines, days).read()
+        timeline.doubts += filter(None, [numbered.doubt])
+        timeline.ends &= not numbered.counted
+        clocks.clock_ns = numbered.clock_ns
+        if numbered.elapsed and (zones or numbered.needs_zone):
+            return _set_elapsed(sheet, layout, timeline, days, numbered, zones)
+    _set_zoned(sheet, layout, options, timeline, days * DAY + clocks.clock_ns, clocks, zones)
+
+
+def _set_zoned(
+    sheet: Sheet,
+    layout: Layout,
+    options: ReadOptions,
+    timeline: Timeline,
+    local_ns: np.ndarray,
+    clocks: Stamps,
+    zones: list[tzinfo],
+) -> None:
+    """A row's own offset from UTC counts before any of `zones`."""
+    stated = clocks.offset_min != NO_OFFSET
     if stated.all():
         _set_utc(timeline, local_ns - clocks.offset_min.astype(np.int64) * 60 * SECOND, options, clocks.offset_min[0])
-    elif not zones and (stated.any() or clocks.unknown_zones):
-        odd = (
-            f"the zone {min(clocks.unknown_zones)} is not known"
-            if clocks.unknown_zones
-            else "only some rows state a zone"
-        )
-        raise InputError(sheet.path, f"line {lines[stated.argmin()] + 1}: {odd}; {cure('zone')}")
-    else:
-        _set_local(sheet, layout, timeline, local_ns, zones)
-        if stated.any():
-            utc_ns = local_ns - clocks.offset_min.astype(np.int64) * 60 * SECOND
-            merged = np.where(stated, utc_ns, timeline.index.asi8).view("M8[ns]")
-            timeline.index = pd.DatetimeIndex(merged, tz=UTC).tz_convert(timeline.index.tz)
+        return
+    if not zones and (stated.any() or clocks.unknown_zones):
+        unknown = min(clocks.unknown_zones, default=None)
+        odd = f"the zone {unknown} is not known" if unknown else "only some rows state a zone"
+        raise InputError(sheet.path, f"line {timeline.lines[stated.argmin()] + 1}: {odd}; {cure('zone')}")
+    _set_local(sheet, layout, timeline, local_ns, zones)
+    zone = timeline.index.tz
+    if zone and (stated.any() or clocks.fold.any()):
+        utc_ns = np.where(stated, local_ns - clocks.offset_min.astype(np.int64) * 60 * SECOND, timeline.index.asi8)
+        marked = clocks.fold > 0
+        twice = pd.DatetimeIndex(local_ns[marked].view("M8[ns]"))
+        utc_ns[marked] = twice.tz_localize(zone, ambiguous=clocks.fold[marked] == 1, nonexistent="NaT").asi8
+        timeline.index = pd.DatetimeIndex(utc_ns.view("M8[ns]"), tz=UTC).tz_convert(zone)
 
 
-def _numbered_hours(sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline) -> np.ndarray:
-    """Return the times of day that are written as numbers: 17, 1730 or 17.30, or 17 and 30 in two columns."""
-    lines, (_, column, *more) = timeline.lines, layout.time_columns
+def _set_elapsed(
+    sheet: Sheet, layout: Layout, timeline: Timeline, days: np.ndarray, numbered: Numbered, zones: list[tzinfo]
+) -> None:
+    """Periods count on from local midnight, whatever the clocks do."""
+    column = layout.times.columns[-1]
     name = layout.label(column)
-    hours, *minutes = (read_numbers(sheet, lines, c, layout.label(c), options, set()).values for c in (column, *more))
-    shapes = {shape.strip() for shape, _, _ in sheet.shapes(lines, column)}
-    if shapes <= {"1.11", "11.11"} or shapes & {"111", "1111"}:
-        hours, minute = np.divmod(hours if shapes & {"111", "1111"} else np.round(hours * 100), 100)
-    else:
-        minute = minutes[0] if minutes else np.zeros(len(lines))
-        if re.search(r"ending|^he$", name, re.IGNORECASE) or (hours.min() >= 1 and hours.max() >= 24 and not minutes):
-            timeline.doubts.append(f"{name} counts from 1, so hour 1 is taken to start at midnight")
-            hours = hours - 1
-    sound = (hours % 1 == 0) & (hours >= 0) & (minute >= 0) & (minute < 60) & (hours * 60 + minute <= 24 * 60)
-    if not sound.all():
-        raise InputError(sheet.path, *bad_cells(sheet, lines[~sound], column, name, "write the time of day as 17:30"))
-    return np.round((hours * 60 + minute) * 60).astype(np.int64) * SECOND
+    if not zones:
+        raise InputError(
+            sheet.path, f"{name} counts a day of 23 or 25 hours, as when the clocks change; {cure('zone')}"
+        )
+    midnight, following = (
+        pd.DatetimeIndex((day * DAY).view("M8[ns]")).tz_localize(
+            zones[0], ambiguous=np.ones(len(day), bool), nonexistent="shift_forward"
+        )
+        for day in (days, days + 1)
+    )
+    timeline.index = midnight + numbered.clock_ns.view("m8[ns]")
+    timeline.zone_known, timeline.found["zone"] = True, str(zones[0])
+    if (late := timeline.index >= following).any():
+        advice = f"that day is shorter in {zones[0]}; {cure('zone')} to the file's own"
+        raise InputError(sheet.path, *bad_cells(sheet, timeline.lines[late], column, name, advice))
+
+
+def _milliseconds_ns(sheet: Sheet, layout: Layout, options: ReadOptions, lines: np.ndarray, column: int) -> np.ndarray:
+    name = layout.label(column)
+    milliseconds = read_numbers(sheet, lines, column, name, options, layout.decimals).values
+    if (bad := ~((milliseconds >= 0) & (milliseconds < 1000))).any():
+        advice = f"as part of the time it runs from 0 to 999; mend it, or {cure('time_column')} if it is the time"
+        raise InputError(sheet.path, *bad_cells(sheet, lines[bad], column, name, advice))
+    return np.round(milliseconds * 1e6).astype(np.int64)
 
 
 def _zones(options: ReadOptions, header: str) -> list[tzinfo]:
@@ -169,7 +217,7 @@ def _day_in_header(sheet: Sheet, layout: Layout, order: str | None, timeline: Ti
 
 
 def _from_numbers(sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline) -> None:
-    lead = layout.time_columns[0]
+    lead = layout.times.columns[0]
     name = layout.label(lead)
     numbers = read_numbers(
         sheet, timeline.lines, lead, name, options.model_copy(update={"missing": []}), layout.decimals
@@ -209,7 +257,7 @@ def _counts_days(name: str, values: np.ndarray) -> bool:
 def _from_calendar(sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline) -> None:
     parts = {
         layout.names[c].casefold(): read_numbers(sheet, timeline.lines, c, layout.label(c), options, set()).values
-        for c in layout.time_columns
+        for c in layout.times.columns
     }
     table = pd.DataFrame(parts)
     sound = table.year.between(1700, 2200) & ((table >= 0) & (table.drop(columns="year") <= 60).assign(year=True)).all(
@@ -229,6 +277,27 @@ def _set_utc(timeline: Timeline, utc_ns: np.ndarray, options: ReadOptions, offse
 
 
 def _set_local(sheet: Sheet, layout: Layout, timeline: Timeline, local_ns: np.ndarray, zones: list[tzinfo]) -> None:
+    """Some write an interval's end as the clock showed it then, and some as its start plus its length.
+
+    The two differ at a clock change, where the right one leaves the steps even.
+    """
+    by_start = replace(timeline, found=dict(timeline.found), doubts=list(timeline.doubts))
+    _localize(sheet, layout, timeline, local_ns, zones)
+    if not timeline.ends or not (flaws := _flaws(timeline.index)):
+        return
+    step_ns = round(usual_step_s(np.unique(local_ns - local_ns[0]) / SECOND) * SECOND)
+    _localize(sheet, layout, by_start, local_ns - step_ns, zones)
+    if _flaws(by_start.index) < flaws:
+        timeline.index = by_start.index + pd.Timedelta(step_ns)
+        timeline.found, timeline.doubts = by_start.found, by_start.doubts
+
+
+def _flaws(index: pd.DatetimeIndex) -> int:
+    """Count the times that never were, and the changes of step."""
+    return int(index.isna().sum() + np.count_nonzero(np.diff(np.sort(index.dropna().asi8), 2)))
+
+
+def _localize(sheet: Sheet, layout: Layout, timeline: Timeline, local_ns: np.ndarray, zones: list[tzinfo]) -> None:
     for zone in zones:
         timeline.index, timeline.zone_known, timeline.found["zone"] = localize(local_ns, zone), True, str(zone)
         skipped = map(sheet.row, timeline.lines[timeline.index.isna()][:100])

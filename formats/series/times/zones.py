@@ -35,7 +35,7 @@ def named_zones(header: str) -> list[tzinfo]:
             return [ZoneInfo(name)]
         except (KeyError, ValueError, OSError):
             continue
-    text = re.sub(r"(?<=[a-z])(?=UTC)|_", " ", header).upper()
+    text = re.sub(r"(?<=[a-z])(?=UTC|GMT)|(?<=UTC|GMT)(?=[A-Z][a-z])|_", " ", header).upper()
     if found := re.search(r"\b(?:UTC|GMT) ?([-+])([01]?\d)(?::?([0-5]\d))?\b", text):
         return [timezone(int(found[1] + "1") * timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))]
     zones: list[tzinfo] = [

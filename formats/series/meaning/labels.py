@@ -1,0 +1,148 @@
+"""Columns that name the series of each row: choosing rows by them, and refusing to merge what they tell apart."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from aggbench.formats.errors import InputError, suggest
+from aggbench.formats.series.layouts.layout import Layout
+from aggbench.formats.series.layouts.names import find_column
+from aggbench.formats.series.quantities import words_of
+from aggbench.formats.series.readoptions import cure
+from aggbench.formats.series.sheets import Sheet
+
+_THINGS = (
+    "entity|sensor|meter|channel|kanal|tag|field|measurement|register|device|series|variable|parameter|metric|topic"
+    "|obis|direction|richtung|area|region|zone|country|site|node|station|location|plant|asset|inverter|phase|signal"
+    "|suffix|zähler|zählpunkt|messpunkt|source"
+)
+_CODES = "id|nmi|mpan|mprn|ean|duid|ptid|serial"
+_SERIES = re.compile(rf"\b({_THINGS}|{_CODES}|name)\b")
+_IDENTIFIER = re.compile(rf"(.* )?({_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table")
+# These describe a row of one series.
+_REMARK = re.compile(
+    r"status|state|quality|qualit|flag|comment|remark|note|bemerkung|estimat|valid|mode|dst|day|month|season|wind"
+    r"|weather|tariff?|file|error|alarm|event"
+)
+
+
+@dataclass(frozen=True)
+class Condition:
+    column: int
+    value: str
+
+    def accepts(self, text: str) -> bool:
+        value, text = self.value.casefold(), text.casefold()
+        return text.startswith(value[:-1]) if value.endswith("*") else text == value
+
+
+def is_identifier(name: str) -> bool:
+    """Whether a column of numbers with this name tells things apart, and measures nothing."""
+    return bool(_IDENTIFIER.fullmatch(words_of(name)))
+
+
+def conditions_of(sheet: Sheet, layout: Layout, where: Sequence[str]) -> list[Condition]:
+    parts = (condition.partition("=") for condition in where)
+    return [Condition(find_column(sheet.path, layout.names, name.strip()), value.strip()) for name, _, value in parts]
+
+
+def chosen_lines(sheet: Sheet, layout: Layout, conditions: Sequence[Condition]) -> np.ndarray:
+    lines = sheet.filled_lines(layout.first_line)
+    for condition in conditions:
+        codes, texts = sheet.texts(lines, condition.column)
+        exact = condition.value in texts  # then it is not meant for another that differs in its case
+        accepted = np.array([text == condition.value if exact else condition.accepts(text) for text in texts])
+        if not accepted.any():
+            name, known = layout.label(condition.column), list(filter(None, texts[:2000]))
+            raise InputError(sheet.path, f"no row has {name} = {condition.value}; {suggest(condition.value, known)}")
+        lines = lines[accepted[codes]]
+    return lines
+
+
+def check_one_series(
+    sheet: Sheet,
+    layout: Layout,
+    lines: np.ndarray,
+    index: pd.Index,
+    conditions: Sequence[Condition],
+    used: Collection[int],
+) -> list[str]:
+    """Refuse rows that a column shows to be of several series, and return what is only doubtful.
+
+    The columns in `used` hold the numbers themselves or their zone.
+    """
+    numbers = [c for c in layout.value_columns if is_identifier(layout.names[c])]
+    has_repeats = not index.is_monotonic_increasing or not index.is_unique
+    has_repeats = has_repeats and not index.dropna().is_unique
+    others = [c for c in layout.value_columns[:40] if c not in numbers] if has_repeats else []
+    columns = [c for c in (*layout.text_columns, *numbers, *others) if c not in used]
+    if not columns:
+        return []
+    rows = np.flatnonzero(~index.isna())
+    times, lines = pd.factorize(index[rows], sort=True)[0], lines[rows]
+    patterns = {condition.column: condition.value for condition in conditions}
+    doubts, refusals = [], []
+    for column in columns:
+        label = _Label(layout.label(column), *sheet.texts(lines, column), times)
+        if len(label.texts) < 2:
+            continue
+        if column in others:
+            if label.is_grid():
+                refusals.append(label)
+        elif patterns.get(column) != "*" and label.parts_repeats():
+            refusals.append(label)
+        elif column in patterns:
+            doubts.append(f"the rows of {label.name} {label.listed} are read as one series")
+        elif label.is_remark or (len(label.texts) > max(len(lines) / 2, 3)):
+            continue
+        elif column in numbers or _SERIES.search(words_of(label.name)) or label.interleaves():
+            refusals.append(label)
+        else:
+            doubts.append(f"{label.name} is {label.listed}, and all are read as one series; if wrong, {cure('where')}")
+    if refusals:
+        # A name is more use to the user than the number that goes with it.
+        best = min(refusals, key=lambda label: (-label.pairs, not _SERIES.search(words_of(label.name))))
+        raise InputError(sheet.path, best.refusal())
+    return doubts
+
+
+class _Label:
+    """A column's different texts. `codes` and `times` are each row's place among them, and among the sorted times."""
+
+    def __init__(self, name: str, codes: np.ndarray, texts: list[str], times: np.ndarray) -> None:
+        self.name, self.texts, self._codes, self._times = name, texts, codes, times
+        self._count = int(times.max(initial=-1)) + 1
+        self._repeats = len(times) - self._count
+        self.pairs = len(pd.unique(times * len(texts) + codes)) if self._repeats else self._count
+        self.is_remark = bool(_REMARK.search(words_of(name)))
+
+    @property
+    def listed(self) -> str:
+        shown = ", ".join(repr(text[:60]) for text in self.texts[:12])
+        return shown + f" and {len(self.texts) - 12:,} more" * (len(self.texts) > 12)
+
+    def parts_repeats(self) -> bool:
+        """Whether it differs between rows with one time. A remark may do so now and then, for a correction."""
+        if len(self.texts) == len(self._times) and self._count > 1:  # each row's own number
+            return False
+        return self.pairs - self._count > (self._count / 2 if self.is_remark else 0)
+
+    def is_grid(self) -> bool:
+        """Whether the same few values come back at most times, as the numbers of meters do."""
+        return self._count > 1 and self.pairs >= max(1.5, 0.8 * len(self.texts)) * self._count
+
+    def interleaves(self) -> bool:
+        """Whether its values take turns in time, though the file lists them apart or they change at most rows."""
+        in_time = np.count_nonzero(np.diff(self._codes[np.argsort(self._times, kind="stable")]))
+        in_file = np.count_nonzero(np.diff(self._codes))
+        return bool(in_time > 2 * in_file or (in_time > 3 and in_time > 0.6 * len(self._codes)))
+
+    def refusal(self) -> str:
+        example = f"{self.name}={next(filter(None, self.texts))}"
+        advice = f'{cure("where")} to one of them, as in "{example}"'
+        if not self._repeats and not self.interleaves():
+            advice += f', or to "{self.name}=*" if they are parts of one'
+        return f"holds several series: {self.name} is {self.listed}; {advice}"

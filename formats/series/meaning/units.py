@@ -1,0 +1,118 @@
+"""A column's unit, from wherever it is stated."""
+
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from aggbench.formats.errors import InputError
+from aggbench.formats.series.layouts.layout import Layout
+from aggbench.formats.series.meaning.labels import is_identifier
+from aggbench.formats.series.numerals import Numbers
+from aggbench.formats.series.quantities import Unit, find_unit, in_one_unit, split_name, unit_named, words_of
+from aggbench.formats.series.readoptions import cure
+from aggbench.formats.series.sheets import Sheet
+
+_NAME = re.compile(r"\b(units?|uom|\w*einheit|eenheid|enhed|enhet|unité|unite|unidad|unità|yksikkö|jednostka)\b")
+_FACTOR = re.compile(r"multiplier|wandlerfaktor|scal(e|ing) factor|ct ratio")
+
+
+class Origin(StrEnum):
+    HEADER = "the header"
+    UNITS_ROW = "the row of units"
+    CELLS = "the cells"
+    COLUMN = "a column of units"
+    RECIPE = "the recipe"
+    USER = "the key unit"
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A unit, and who says so."""
+
+    unit: Unit
+    origin: Origin
+    column: str = ""  # that it stands in
+    mixed: bool = False  # whether rows in other units were converted to it
+
+    @property
+    def source(self) -> str:
+        return f"the column {self.column}" if self.column else str(self.origin)
+
+
+def in_header(name: str, origin: Origin = Origin.HEADER) -> Stated | None:
+    unit = split_name(name)[1]
+    return Stated(unit, origin) if unit else None
+
+
+def stated_unit(
+    sheet: Sheet, layout: Layout, lines: np.ndarray, column: int, numbers: Numbers, overruled: bool
+) -> Stated | None:
+    """Return what the file says, and bring the numbers to that unit. If the user has `overruled` it, it may be odd."""
+    if numbers.unit:
+        return Stated(numbers.unit, Origin.CELLS, mixed=numbers.mixed)
+    name = layout.label(column)
+    header = in_header(layout.names[column], Origin.UNITS_ROW if layout.units_row else Origin.HEADER)
+    beside = _unit_column(sheet, layout, lines, column)
+    if beside is None or (header and len(_measures(layout)) > 1):
+        return header
+    known = np.flatnonzero(~np.isnan(numbers.values))
+    codes, texts = sheet.texts(lines[known], beside)
+    label, units = layout.label(beside), [_unit_in(text) for text in texts]
+    if not any(units):  # a unit may be a generator, too
+        named = len(texts) == 1 and texts[0] and not header and _NAME.search(words_of(label))
+        return Stated(unit_named(texts[0]), Origin.COLUMN, label) if named else header
+    if None in units or len({unit.quantity for unit in units if unit}) > 1:
+        listed = ", ".join(repr(text[:40]) for text in texts[:8])
+        raise InputError(sheet.path, f"{label} is {listed}, which are not of one quantity; {cure('where')} to one")
+    rows = {unit: known[np.isin(codes, np.flatnonzero([u == unit for u in units]))] for unit in set(units) if unit}
+    unit = in_one_unit(numbers.values, rows)
+    if header and header.unit not in rows and not overruled:
+        both = f"{name} is in {header.unit.name} by its header, and in {unit.name} by the column {label}"
+        raise InputError(sheet.path, f"{both}; {cure('unit')} to the right one")
+    return Stated(unit, Origin.COLUMN, label, mixed=len(rows) > 1)
+
+
+def unused_factors(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int) -> list[str]:
+    """No file says whether its multiplier has been applied already."""
+    doubts = []
+    for c, name in enumerate(layout.names):
+        if c != column and _FACTOR.search(words_of(name)):
+            texts = sheet.texts(lines, c)[1]
+            if not all(re.fullmatch(r"(1([.,]0*)?)?", text) for text in texts):
+                unused = f"{name} is {' or '.join(texts[:3])}, and is not applied to {layout.label(column)}"
+                doubts.append(f"{unused}; if it must be, set scale in the contract")
+    return doubts
+
+
+def _measures(layout: Layout) -> list[int]:
+    return [c for c in layout.value_columns if not is_identifier(layout.names[c])]
+
+
+def _unit_in(text: str) -> Unit | None:
+    """It is the whole cell, or ends the name of a series: `Active Import (kW)`."""
+    bracket = re.search(r"[(\[]([^()\[\]]{2,})[)\]]$", text)
+    return find_unit(bracket[1] if bracket else text)
+
+
+def _unit_column(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int) -> int | None:
+    """Of several, each goes with the numbers that it is named for, or else with those next to it."""
+    found = []
+    for c in layout.text_columns:
+        cell = sheet.cell(lines[0], c)
+        unit = _unit_in(cell)
+        # A status may be A, F or S.
+        if _NAME.search(words_of(layout.names[c])) or (unit and len(cell) > 1 and unit.quantity != "time"):
+            found.append(c)
+    stems = {c: _NAME.sub("", words_of(layout.names[c])).strip() for c in found}
+    measures = {words_of(layout.names[c]): c for c in layout.value_columns}
+    if own := [c for c in found if stems[c] and measures.get(stems[c]) == column]:
+        return own[0]
+    found = [c for c in found if not stems[c] or stems[c] not in measures]
+    if len(found) > 1:
+        found = [c for c in found if _unit_in(sheet.cell(lines[0], c))] or found
+    if len(found) < 2:
+        return found[0] if found else None
+    follows = found[0] > min(_measures(layout), default=0)
+    return min(found, key=lambda c: ((c > column) != follows, abs(c - column)))
