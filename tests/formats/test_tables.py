@@ -5,6 +5,7 @@ import pytest
 
 from aggbench import InputError
 from aggbench.formats.tables import read_table
+from aggbench.scenarios.parts.portfolio import read_portfolio
 
 ROWS = [{"name": "Søby", "volume_mw": 1.5, "price": 1200.5}, {"name": "007", "volume_mw": 20, "price": 8}]
 SAME_ROWS = {
@@ -63,3 +64,10 @@ def test_a_workbook_is_a_table_too(read, tmp_path):
 def test_a_bad_table_is_refused_with_its_place(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_aggregators_that_differ_only_in_case_are_one_aloud(tmp_path, caplog):
+    rows = [f"u{number},{name},load,5" for number, name in enumerate(["NORTH", "north", "north", "south"])]
+    (tmp_path / "units.csv").write_text("\n".join(["name,aggregator,kind,rated_kw", *rows]))
+    assert read_portfolio(tmp_path / "units.csv", None)["aggregator"] == ["north", "north", "north", "south"]
+    assert "'NORTH' and 'north' differ only in case" in caplog.text

@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.meaning.units import Origin, Stated
+from aggbench.formats.series.meaning.units import APART, Origin, Stated
 from aggbench.formats.series.quantities import Unit, unit_named
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.timeseries import TimeSeries
 from aggbench.verification.contracts.terms import Service, Signal
 
 OF_POWER = ("fcr", "powermax")  # kinds whose numbers are power, whatever the meter counts
-_BESIDE = (Origin.COLUMN, Origin.RECIPE)  # a contract's author may have made up for these by `scale`
 
 
 def shifted(series: TimeSeries, signal: Signal, options: ReadOptions) -> TimeSeries:
@@ -38,7 +37,7 @@ def common_unit(service: Service, columns: Mapping[str, TimeSeries]) -> Unit | N
     for key, series in columns.items():
         if key in ("frequency", "active") or not series.stated:
             continue
-        if series.stated.origin in _BESIDE and abs(signals[key].scale) != 1:
+        if series.stated.origin in APART and abs(signals[key].scale) != 1:
             continue
         unit = series.stated.unit
         if unit.quantity == "energy" and service.kind in OF_POWER:
@@ -60,13 +59,13 @@ def converted(series: TimeSeries, signal: Signal, unit: Unit | None, for_kind: b
     factor = _factor(series, stated, unit) if unit else None
     same = factor is not None and factor != 1 and math.isclose(abs(signal.scale), factor, rel_tol=0.01)
     by_kind = for_kind and stated.unit.quantity == "energy"
-    by_hand = stated.origin in (*_BESIDE, Origin.UNITS_ROW) or (by_kind and stated.origin != Origin.USER)
+    by_hand = stated.origin in (*APART, Origin.UNITS_ROW) or (by_kind and stated.origin != Origin.USER)
     if unit is None or (same and by_hand and series.energy != "total"):
         if series.energy == "total":
             series = series.to(stated.unit)
-        series = replace(series, stated=unit and replace(stated, unit=unit))
+        series = replace(series, stated=replace(stated, unit=unit) if unit else None)
         return _scaled(series, signal).doubted(f"{both}: the scale stands, and the unit is not converted as well")
-    if factor not in (None, 1) and stated.origin in _BESIDE and abs(signal.scale) != 1:
+    if factor not in (None, 1) and stated.origin in APART and abs(signal.scale) != 1:
         settle = f"{cure('unit')} to the unit that it has once it is scaled"
         raise InputError(series.path, f"{both}, which may or may not convert it to {unit.name}; {settle}")
     if same:

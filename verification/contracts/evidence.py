@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, Problems
-from aggbench.formats.series.meaning.units import Origin
+from aggbench.formats.series.meaning.units import APART
 from aggbench.formats.series.quantities import Unit, unit_named
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.series.sources import Source, open_source
@@ -139,8 +139,8 @@ def _in_unit(key: str, series: TimeSeries, service: Service, unit: Unit | None) 
     if key == "active":
         return replace(series, values=series.values * signal.scale)
     if key == "frequency":
-        if series.stated and series.stated.origin == Origin.COLUMN and series.stated.unit.quantity != "frequency":
-            series = replace(series, stated=None)  # that column speaks of the power beside it
+        if series.stated and series.stated.origin in APART and series.stated.unit.quantity != "frequency":
+            series = replace(series, stated=None)  # that unit speaks of the power beside it
         stated = series.unit is not None
         return _in_hertz(converted(series, signal, unit_named("Hz")), service.nominal_hz, stated)
     if key.startswith("tolerance") and series.stated and unit:  # a difference of 1 K is one of 1 C

@@ -14,8 +14,11 @@ _NULL = "N"  # the quality of a zero that stands for no data
 def unfold_nem12(sheet: Sheet) -> Unfolded | None:
     top = [sheet.row(line) for line in sheet.filled_lines()[:3]] if sheet.widths[:3].max() > 1 else []
     records = [row[0] for row in top]
-    if top and [cell.upper() for cell in top[0][:2]] == ["100", "NEM12"]:
+    opening = [cell.upper() for row in top[:1] for cell in row[:2]]
+    if opening == ["100", "NEM12"]:
         return unfold(sheet, _rows(sheet), NEM12)
+    if opening == ["100", "NEM13"]:
+        raise InputError(sheet.path, "is NEM13, which holds readings for billing and no intervals; ask for NEM12")
     if records[:2] == ["200", "300"] and len(top[0]) > 8 and top[0][7].isalpha():  # portals leave out the 100
         return unfold(sheet, _rows(sheet), NEM12)
     return None

@@ -41,6 +41,13 @@ RECIPES = (
         zone=_MARKET_TIME,
     ),
     Recipe("AEMO unit SCADA", ("SETTLEMENTDATE", "DUID", "SCADAVALUE"), units={"SCADAVALUE": "MW"}, zone=_MARKET_TIME),
+    Recipe("Enedis load curve", ("Horodate", "Valeur"), stamps="end"),
+    Recipe(
+        "NESO demand",
+        ("SETTLEMENT_DATE", "SETTLEMENT_PERIOD", "ND", "TSD"),
+        units=dict.fromkeys(("ND", "TSD", "ENGLAND_WALES_DEMAND"), "MW"),
+    ),
+    Recipe("NYISO load", ("Time Stamp", "Time Zone", "Name", "PTID", "Load"), units={"Load": "MW"}),
     Recipe("ESB Networks HDF", ("MPRN", "Read Value", "Read Type", "Read Date and End Time"), stamps="end"),
     Recipe("Home Assistant history", ("entity_id", "state", "last_changed")),
     Recipe("InfluxDB annotated CSV", ("result", "table", "_time", "_value")),

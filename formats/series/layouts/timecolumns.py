@@ -109,6 +109,8 @@ def _choose(
     options: ReadOptions,
 ) -> TimeColumns:
     numbers = [c for c, kind in enumerate(usual) if kind == "number"]
+    # With no header, the first numbers are the time, unless what stands before them is a time in an unknown form.
+    unnamed = [c for c in numbers[:1] if not any(names) and not any(re.match(r"\d{4}", cell) for cell in row[:c])]
     named = [c for c in numbers if TIME_NAME.search(words[c])]
     if options.time_column is not None:
         lead = find_column(path, names, options.time_column)
@@ -116,10 +118,12 @@ def _choose(
         lead = times[0]
     elif set(CALENDAR[:3]) <= set(words):
         return TimeColumns("calendar", [words.index(part) for part in takewhile(words.__contains__, CALENDAR)])
-    elif found := named or [c for c in numbers if _is_epoch(row, c)] or [c for c in numbers[:1] if not any(names)]:
+    elif found := named or [c for c in numbers if _is_epoch(row, c)] or unnamed:
         lead = found[0]
     else:
         advice = f"name the column of seconds time_s, or {cure('time_column')}"
+        if not any(names):
+            advice = f"write them as 2025-05-01 17:30, or if they are seconds, {cure('time_column')}"
         raise InputError(path, f"has no column of times: none holds dates, and no name says so; {advice}")
     clocks = [c for c in times if usual[c] == "clock"]
     clocks.sort(key=lambda c: _is_end(words[c]) != _is_end(words[lead]))  # the time of day that goes with the date

@@ -49,7 +49,8 @@ def register_steps(path: Path, name: str, time_s: np.ndarray, readings: np.ndarr
     falls = np.flatnonzero(energy < 0)
     if len(falls) > max(1, np.count_nonzero(energy > 0) / 2):
         often = f"{name} falls in {len(falls):,} of {len(energy):,} steps, which no running total does"
-        raise InputError(path, f"{often}; give import and export apart, or if each row has its own energy, say step")
+        advice = f"give import and export apart, or if each row has its own energy, {cure('energy', 'step')}"
+        raise InputError(path, f"{often}; {advice}")
     # A reading that drops out and comes back is no reset, and its return is no energy.
     known = np.flatnonzero(~np.isnan(readings))
     before, after = readings[known[:-1]], readings[known[1:]]

@@ -16,16 +16,16 @@ from aggbench.formats.series.sheets import Sheet
 
 _THINGS = (
     "entity|sensor|meter|channel|kanal|tag|field|measurement|register|device|series|variable|parameter|metric|topic"
-    "|obis|direction|richtung|area|region|zone|country|site|node|station|location|plant|asset|inverter|phase|signal"
-    "|suffix|zähler|zählpunkt|messpunkt|source"
+    "|obis|direction|richtung|area|region|zone|country|site|node|station|location|plant|asset|inverter|turbine"
+    "|suffix|zähler|zählpunkt|messpunkt"
 )
-_CODES = "id|nmi|mpan|mprn|ean|duid|ptid|serial"
+_CODES = "id|nmi|mpan|mprn|ean|duid|ptid|serial|cups|prm"
 _SERIES = re.compile(rf"\b({_THINGS}|{_CODES}|name)\b")
 _IDENTIFIER = re.compile(rf"(.* )?({_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table")
 # These describe a row of one series.
 _REMARK = re.compile(
-    r"status|state|quality|qualit|flag|comment|remark|note|bemerkung|estimat|valid|mode|dst|day|month|season|wind"
-    r"|weather|tariff?|file|error|alarm|event"
+    r"status|quality|qualit|flag|comment|remark|bemerkung|estimat|valid|weekday|season|weather|tarif|error|alarm"
+    r"|\b(state|notes?|mode|dst|day|month|wind dir\w*|file|event)\b"
 )
 
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,8 +24,13 @@ class Origin(StrEnum):
     UNITS_ROW = "the row of units"
     CELLS = "the cells"
     COLUMN = "a column of units"
+    TITLE = "the lines above the header"
     RECIPE = "the recipe"
     USER = "the key unit"
+
+
+# These stand apart from the column, so they may speak of another, and a user may have made up for them by a scale.
+APART = (Origin.COLUMN, Origin.TITLE, Origin.RECIPE)
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,9 @@ def stated_unit(
     name = layout.label(column)
     header = in_header(layout.names[column], Origin.UNITS_ROW if layout.units_row else Origin.HEADER)
     beside = _unit_column(sheet, layout, lines, column)
-    if beside is None or (header and len(_measures(layout)) > 1):
+    if beside is None:
+        return header or _above_header(sheet, layout)
+    if header and len(_measures(layout)) > 1:
         return header
     known = np.flatnonzero(~np.isnan(numbers.values))
     codes, texts = sheet.texts(lines[known], beside)
@@ -84,6 +92,19 @@ def unused_factors(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int)
                 unused = f"{name} is {' or '.join(texts[:3])}, and is not applied to {layout.label(column)}"
                 doubts.append(f"{unused}; if it must be, set scale in the contract")
     return doubts
+
+
+def _above_header(sheet: Sheet, layout: Layout) -> Stated | None:
+    """Find `Unit: kW`, or the word in one cell and the unit beside it or below it."""
+    rows = [sheet.row(line)[:40] for line in range(min(layout.header_line or 0, 50))]
+    units = set()
+    for row, below in pairwise([*rows, []]):
+        for c, cell in enumerate(row):
+            word, *rest = re.split("[:=]", cell, maxsplit=1)
+            if len(word) < 30 and _NAME.search(words_of(word)):
+                units |= {find_unit(text) for text in (*rest, *row[c + 1 : c + 2], *below[c : c + 1])}
+    known = [unit for unit in units if unit and unit.quantity != "time"]
+    return Stated(known[0], Origin.TITLE) if len(known) == 1 else None
 
 
 def _measures(layout: Layout) -> list[int]:

@@ -5,6 +5,7 @@ import pandas as pd
 
 EPSILON_S = 1e-6
 GAP_STEPS, GAP_STEPS_UNEVEN = 1.5, 10
+_STEADY_STEPS = 4
 
 
 def seconds_of(index: pd.Index) -> np.ndarray:
@@ -23,7 +24,23 @@ def moved(index: pd.Index, by_s: np.ndarray | float) -> pd.Index:
 def interval_lengths_s(time_s: np.ndarray) -> np.ndarray:
     """Return the length of the interval that each time starts. A clock's jitter does not change it."""
     lengths_s, step_s = row_lengths_s(time_s), usual_step_s(time_s)
-    return np.where(np.abs(lengths_s - step_s) < 0.02 * step_s, step_s, lengths_s)
+    lengths_s = np.where(np.abs(lengths_s - step_s) < 0.02 * step_s, step_s, lengths_s)
+    return lengths_s if len(time_s) < 2 else np.minimum(lengths_s, _grid_s(np.diff(time_s).round(3)))
+
+
+def _grid_s(steps: np.ndarray) -> np.ndarray | float:
+    """Return the step of the grid that each row lies on, or inf if there is none.
+
+    Where many rows are absent, the steps are multiples of the meter's. Only a run of equal ones is a new rate.
+    """
+    sizes, counts = np.unique(steps, return_counts=True)
+    common = sizes[(counts >= 0.2 * len(steps)) & (sizes > 0)]
+    if not len(common) or (np.abs(steps / common[0] - np.round(steps / common[0]))[steps > common[0]] > 0.02).any():
+        return np.inf
+    runs = np.cumsum(np.diff(steps, prepend=0) != 0)
+    steady = pd.Series(steps).where((np.bincount(runs)[runs] >= _STEADY_STEPS) & (steps > 0)).ffill()
+    grid_s = np.maximum(steady.fillna(0).to_numpy(), common[0])
+    return np.append(grid_s, grid_s[-1])
 
 
 def lengths_before_s(time_s: np.ndarray) -> np.ndarray:

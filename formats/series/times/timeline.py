@@ -99,6 +99,8 @@ def _from_stamps(
         clocks, clock_column = read_stamps(sheet, lines, more[0]), more[0]
     if (bad := ~clocks.read | (clocks.clock_ns < 0) | (np.abs(clocks.offset_min) > 18 * 60)).any():
         raise InputError(sheet.path, *bad_cells(sheet, lines[bad], clock_column, "the time", "no clock shows that"))
+    if not options.stamps and layout.times.kind != "clock" and clocks.clock_ns.max() == DAY and clocks.clock_ns.all():
+        timeline.ends = True  # days that run up to 24:00 and have no 00:00
     if layout.times.milliseconds is not None:
         clocks.clock_ns += _milliseconds_ns(sheet, layout, options, lines, layout.times.milliseconds)
     header = " ".join(layout.names[c] for c in layout.times.columns)
