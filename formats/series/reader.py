@@ -152,7 +152,7 @@ class SeriesFile:
             return values
         groups = values.groupby(level=0)
         if self._options.repeated is None and (clashes := groups.max() > groups.min()).any():
-            advice = self._clash_advice(int(clashes.sum()), len(clashes))
+            advice = self._clash_advice(int(clashes.sum()), len(clashes), len(values))
             problems = [
                 f"lines {' and '.join(str(line + 1) for line in lines[values.index == time][:3])}: "
                 f"{name} has different values at {time}"
@@ -161,11 +161,11 @@ class SeriesFile:
             raise InputError(self.path, *problems[:-1], f"{problems[-1]}; {advice}")
         return groups.agg(self._options.repeated or "first")
 
-    def _clash_advice(self, clashes: int, times: int) -> str:
+    def _clash_advice(self, clashes: int, times: int, rows: int) -> str:
         """Only where a few times clash is one of their values likely to be the right one."""
         if self._layout.times.kind == "date" and len(self._layout.times.columns) == 1:
             return f"no time of day was found; add a column of times such as 17:30, or {cure('time_column')}"
-        if clashes > max(times / 2, 2):
+        if clashes > times / 2 and rows > 3:
             several = f"most times do, so if it holds several series, {cure('where')}"
             return f"{several}; only if all are readings of one, {cure('repeated')}"
         return f"mend them, {cure('zone')} if the clocks went back, or else {cure('repeated', 'first', 'last', 'mean')}"

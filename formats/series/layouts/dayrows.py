@@ -100,7 +100,7 @@ def _rows(sheet: Sheet, header_line: int, lines: list[int], date: int, intervals
             problem = f"has more cells than the {len(header)} columns; put decimal commas in quotes"
             raise InputError(sheet.path, f"line {line + 1}: {problem}")
         row += [""] * (max(len(header), date + 1) - len(row))
-        if row == header:
+        if row == header or not any(row):
             continue
         day = re.sub(r"[ T]0?0:00(:00)?$", "", row[date])
         for column, time in intervals.times.items():

@@ -131,7 +131,7 @@ def _header(
         candidates.append((line, [row[0].lstrip("#% "), *row[1:]]))
     if not candidates:
         return None, [], []
-    faulty = [line for line, row in candidates if all(_kind(c) in ("number", "missing") for c in row[lead + 1 :])]
+    faulty = [line for line, row in candidates if _holds_values(row, lead)]
     worded = [(line, row) for line, row in candidates if line not in faulty] or candidates[:1]
     units = next((row for _, row in worded[:-1] if is_units_row(row, lead)), None)
     named = [(line, row) for line, row in worded if row is not units]
@@ -139,6 +139,12 @@ def _header(
     if _repeats(names, lead) or _only_statistics(names, lead):
         line, names = max([(line, names), *named], key=lambda pair: _different(pair[1], lead))
     return line, with_units(names, units) if units else names, [other for other in faulty if other > line]
+
+
+def _holds_values(row: list[str], lead: int) -> bool:
+    if after := row[lead + 1 :]:
+        return all(_kind(cell) in ("number", "missing") for cell in after)
+    return any(_kind(cell) == "number" for cell in row[:lead])
 
 
 def _different(row: list[str], lead: int) -> int:

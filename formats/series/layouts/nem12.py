@@ -12,7 +12,7 @@ _NULL = "N"  # the quality of a zero that stands for no data
 
 
 def unfold_nem12(sheet: Sheet) -> Unfolded | None:
-    top = [sheet.row(line) for line in sheet.filled_lines()[:3]] if sheet.widths[:3].max() > 1 else []
+    top = [row for line in range(min(len(sheet), 10)) if _is_record(row := sheet.row(line))]
     records = [row[0] for row in top]
     opening = [cell.upper() for row in top[:1] for cell in row[:2]]
     if opening == ["100", "NEM12"]:
@@ -24,12 +24,19 @@ def unfold_nem12(sheet: Sheet) -> Unfolded | None:
     return None
 
 
+def _is_record(row: list[str]) -> bool:
+    """A title or a note is none."""
+    return row[0][:1].isdigit()
+
+
 def _rows(sheet: Sheet) -> LinedRows:
     yield 0, ["date", "time", "NMI", "suffix", "value", "unit"]
     channel: list[str] = []
     day: list[tuple[int, list[str]]] = []
     for line in sheet.filled_lines().tolist():
         row = sheet.row(line)
+        if not _is_record(row):
+            continue
         if row[0] == "400":
             _qualify(sheet, line, row, [cells for _, cells in day])
             continue
@@ -41,7 +48,7 @@ def _rows(sheet: Sheet) -> LinedRows:
             channel = row
         elif row[0] == "300":
             day = [(line, cells) for cells in _day(sheet, line, row, channel)]
-        elif row[0] not in ("100", "500", "900", ""):
+        elif row[0] not in ("100", "500", "900"):
             raise _damaged(sheet, line, f"NEM12 has no record {row[0][:20]!r}")
     yield from day
 

@@ -19,9 +19,10 @@ _THINGS = (
     "|obis|direction|richtung|area|region|zone|country|site|node|station|location|plant|asset|inverter|turbine"
     "|suffix|zähler|zählpunkt|messpunkt"
 )
-_CODES = "id|nmi|mpan|mprn|ean|duid|ptid|serial|cups|prm"
-_SERIES = re.compile(rf"\b({_THINGS}|{_CODES}|name)\b")
-_IDENTIFIER = re.compile(rf"(.* )?({_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table")
+_CODES = "nmi|mpan|mprn|ean|duid|ptid|serial|cups|prm"
+# A `step name` or a `bid id` may well change within one series.
+_SERIES = re.compile(rf"\b({_THINGS}|{_CODES})\b|^(unit ?)?(id|name)$|^unit$")
+_IDENTIFIER = re.compile(rf"(.* )?(id|{_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table")
 # These describe a row of one series.
 _REMARK = re.compile(
     r"status|quality|qualit|flag|comment|remark|bemerkung|estimat|valid|weekday|season|weather|tarif|error|alarm"
@@ -53,8 +54,10 @@ def chosen_lines(sheet: Sheet, layout: Layout, conditions: Sequence[Condition]) 
     lines = sheet.filled_lines(layout.first_line)
     for condition in conditions:
         codes, texts = sheet.texts(lines, condition.column)
-        exact = condition.value in texts  # then it is not meant for another that differs in its case
-        accepted = np.array([text == condition.value if exact else condition.accepts(text) for text in texts])
+        accepted, counts = np.array([condition.accepts(text) for text in texts]), np.bincount(codes)
+        exact = np.array([text == condition.value for text in texts])
+        if 0 < counts[exact].sum() <= 2 * counts[accepted & ~exact].sum():  # no slip, but series such as p and P
+            accepted = exact
         if not accepted.any():
             name, known = layout.label(condition.column), list(filter(None, texts[:2000]))
             raise InputError(sheet.path, f"no row has {name} = {condition.value}; {suggest(condition.value, known)}")
@@ -94,17 +97,17 @@ def check_one_series(
                 refusals.append(label)
         elif patterns.get(column) != "*" and label.parts_repeats():
             refusals.append(label)
-        elif column in patterns:
+        elif column in patterns and (patterns[column] == "*" or not label.interleaves()):
             doubts.append(f"the rows of {label.name} {label.listed} are read as one series")
         elif label.is_remark or (len(label.texts) > max(len(lines) / 2, 3)):
             continue
-        elif column in numbers or _SERIES.search(words_of(label.name)) or label.interleaves():
+        elif _SERIES.search(words_of(label.name)) or label.interleaves():
             refusals.append(label)
         else:
             doubts.append(f"{label.name} is {label.listed}, and all are read as one series; if wrong, {cure('where')}")
     if refusals:
         # A name is more use to the user than the number that goes with it.
-        best = min(refusals, key=lambda label: (-label.pairs, not _SERIES.search(words_of(label.name))))
+        best = min(refusals, key=lambda label: (-label.pairs, label.texts[0].isdecimal()))
         raise InputError(sheet.path, best.refusal())
     return doubts
 
@@ -126,7 +129,7 @@ class _Label:
 
     def parts_repeats(self) -> bool:
         """Whether it differs between rows with one time. A remark may do so now and then, for a correction."""
-        if len(self.texts) == len(self._times) and self._count > 1:  # each row's own number
+        if len(self.texts) == len(self._times) > 12 and self._count > 1:  # each row's own number
             return False
         return self.pairs - self._count > (self._count / 2 if self.is_remark else 0)
 

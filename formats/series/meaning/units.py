@@ -69,11 +69,13 @@ def stated_unit(
     codes, texts = sheet.texts(lines[known], beside)
     label, units = layout.label(beside), [_unit_in(text) for text in texts]
     if not any(units):  # a unit may be a generator, too
-        named = len(texts) == 1 and texts[0] and not header and _NAME.search(words_of(label))
-        return Stated(unit_named(texts[0]), Origin.COLUMN, label) if named else header
+        if header or not any(texts) or not _NAME.search(words_of(label)):
+            return header
+        return Stated(unit_named(" or ".join(filter(None, texts[:3]))), Origin.COLUMN, label)
     if None in units or len({unit.quantity for unit in units if unit}) > 1:
+        advice = f"mend them, or if they are of several series, {cure('where')}"
         listed = ", ".join(repr(text[:40]) for text in texts[:8])
-        raise InputError(sheet.path, f"{label} is {listed}, which are not of one quantity; {cure('where')} to one")
+        raise InputError(sheet.path, f"{label} is {listed}, which are not of one quantity; {advice}")
     rows = {unit: known[np.isin(codes, np.flatnonzero([u == unit for u in units]))] for unit in set(units) if unit}
     unit = in_one_unit(numbers.values, rows)
     if header and header.unit not in rows and not overruled:

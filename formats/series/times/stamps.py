@@ -77,6 +77,11 @@ class Stamps:
     fold: np.ndarray  # 1 in the hour 2A and 2 in the hour 2B, which are the two that autumn repeats
     unknown_zones: set[str]
 
+    @classmethod
+    def blank(cls, size: int) -> "Stamps":
+        dates, clock_ns, fold = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int8)
+        return cls(np.zeros(size, bool), dates, clock_ns, np.full(size, NO_OFFSET, np.int16), fold, set())
+
     def keep(self, rows: np.ndarray) -> "Stamps":
         columns = self.read, self.dates, self.clock_ns, self.offset_min, self.fold
         read, dates, clock_ns, offset_min, fold = (column[rows] for column in columns)
@@ -112,10 +117,7 @@ def kind_of(text: str) -> str | None:
 
 
 def read_stamps(sheet: Sheet, lines: np.ndarray, column: int) -> Stamps:
-    size = len(lines)
-    offset_min = np.full(size, NO_OFFSET, np.int16)
-    dates, clock_ns, fold = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int8)
-    stamps = Stamps(np.zeros(size, bool), dates, clock_ns, offset_min, fold, set())
+    stamps = Stamps.blank(len(lines))
     for shape, rows, cells in sheet.shapes(lines, column):
         if found := _match(shape):
             _fill(stamps, rows, found, cells)

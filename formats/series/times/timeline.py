@@ -117,13 +117,7 @@ def _from_stamps(
     else:
         daily = (is_numbered or bool(clocks.clock_ns.any())) and len(pd.unique(stamps.dates)) < len(lines)
         days, timeline.found["date_order"] = read_days(sheet, lines, lead, stamps, order, timeline.doubts, daily)
-    zones = _zones(options, header)
-    unstated = not named_zones(header) and (clocks.offset_min == NO_OFFSET).all()
-    if unstated and (stated := read_zone_column(sheet, layout, options, lines)):
-        timeline.found["zone_column"] = layout.label(stated.column)
-        zones = zones or stated.zones
-        if stated.offset_min is not None:
-            clocks.offset_min = stated.offset_min
+    zones = _stated_zones(sheet, layout, options, timeline, clocks, header)
     if is_numbered:
         numbered = NumberedClock(sheet, layout, options, lines, days).read()
         timeline.doubts += filter(None, [numbered.doubt])
@@ -132,6 +126,29 @@ def _from_stamps(
         if numbered.elapsed and (zones or numbered.needs_zone):
             return _set_elapsed(sheet, layout, timeline, days, numbered, zones)
     _set_zoned(sheet, layout, options, timeline, days * DAY + clocks.clock_ns, clocks, zones)
+
+
+def _stated_zones(
+    sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline, clocks: Stamps, header: str
+) -> list[tzinfo]:
+    """Return what the zone may be, and give `clocks` the offsets that a column of zones states."""
+    zones: list[tzinfo] = [ZoneInfo(options.zone)] if options.zone else named_zones(header)
+    unstated = not named_zones(header) and (clocks.offset_min == NO_OFFSET).all()
+    if unstated and (stated := read_zone_column(sheet, layout, options, timeline.lines)):
+        timeline.found["zone_column"] = layout.label(stated.column)
+        if stated.offset_min is not None:
+            clocks.offset_min = stated.offset_min
+        return zones or stated.zones
+    return zones
+
+
+def _set_counted(
+    sheet: Sheet, layout: Layout, options: ReadOptions, timeline: Timeline, local_ns: np.ndarray, header: str
+) -> None:
+    """Set times that were written as numbers, and so have no zone in them."""
+    clocks = Stamps.blank(len(local_ns))
+    zones = _stated_zones(sheet, layout, options, timeline, clocks, header)
+    _set_zoned(sheet, layout, options, timeline, local_ns, clocks, zones)
 
 
 def _set_zoned(
@@ -194,10 +211,6 @@ def _milliseconds_ns(sheet: Sheet, layout: Layout, options: ReadOptions, lines: 
     return np.round(milliseconds * 1e6).astype(np.int64)
 
 
-def _zones(options: ReadOptions, header: str) -> list[tzinfo]:
-    return [ZoneInfo(options.zone)] if options.zone else named_zones(header)
-
-
 def _order_in(header: str) -> str | None:
     found = re.search(r"\b(dd|tt|mm)[-/.](dd|tt|mm)[-/.](yy|jj|aa)", header, re.IGNORECASE)
     return None if found is None else "mdy" if found[1].lower() == "mm" else "dmy"
@@ -239,7 +252,7 @@ def _from_numbers(sheet: Sheet, layout: Layout, options: ReadOptions, timeline: 
             np.unique(values)
         )
         local_ns = np.round(seconds.round(0 if whole else 3) * 1000).astype(np.int64) * 10**6
-        return _set_local(sheet, layout, timeline, local_ns, _zones(options, name))
+        return _set_counted(sheet, layout, options, timeline, local_ns, name)
     seconds = unit.convert(values, find_unit("s") or unit) if unit else values
     if (far := np.abs(seconds) > 3e9).any():
         raise InputError(sheet.path, *bad_cells(sheet, timeline.lines[far], lead, name, "that is no number of seconds"))
@@ -269,7 +282,7 @@ def _from_calendar(sheet: Sheet, layout: Layout, options: ReadOptions, timeline:
     if times.hasnans:
         raise InputError(sheet.path, f"line {timeline.lines[times.isna()][0] + 1}: there is no such date; mend it")
     local_ns = times.to_numpy("M8[ns]").view(np.int64)
-    _set_local(sheet, layout, timeline, local_ns, _zones(options, ""))
+    _set_counted(sheet, layout, options, timeline, local_ns, "")
 
 
 def _set_utc(timeline: Timeline, utc_ns: np.ndarray, options: ReadOptions, offset_min: int) -> None:

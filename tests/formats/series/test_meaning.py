@@ -64,6 +64,20 @@ def test_a_status_is_no_series_and_a_replaced_meter_can_be_one(read):
     assert read(content, where="meter=*").values.tolist() == list(range(6))
 
 
+def test_the_steps_of_one_test_are_one_series_aloud(read):
+    series = read(rows("time,Block ID,x", [1, 1, 2, 2], range(4)))
+    assert len(series.values) == 4 and "Block ID is '1', '2'" in series.doubts[0]
+
+
+def test_a_pattern_does_not_merge_series_either(read):
+    with pytest.raises(InputError, match="several series"):
+        read(rows("time,tag,x", ["site.p", "site.u"] * 4, [5, 230] * 4), where="tag=site.*")
+
+
+def test_a_zone_column_serves_a_calendar_too(read):
+    assert read("Year,Month,Day,Hour,UTC offset,x\n2025,5,14,10,2,1\n").time(0) == "2025-05-14T10:00:00+02:00"
+
+
 @pytest.mark.parametrize(
     "content",
     [

@@ -21,7 +21,7 @@ SAMPLES = [
     "date P\n45000.25 1\n45000.5 2\n",
     "year,month,day,hour,P\n2025,1,31,23,1\n2025,2,1,0,2\n",
     "time,P\n2025-01-01T00:00:00.5+01:00,1\n1 Jan 2025 3:00 PM EST,2\n",
-    "Hour Ending,tz,Name,P,Unit\n11/13/2025 01:00,EST,a,1,MW\n11/13/2025 02:00,EDT,a,2,kW\n11/13/2025 24:00,EST,a,3,kW\n",
+    "Hour Ending,tz,Name,P,Unit\n11/13/2025 01:00,EST,a,1,MW\n11/13/2025 24:00,EST,a,3,kW\n",
     "Date,Settlement Period,P [kWh]\n2025-10-26,49,1\n2025-10-26,50,2\n2025-10-27,1,0\n2025-10-27,2,4\n",
     "Date,Hour,Interval,ms,P\n2025-01-15,24,3,0,1 W\n2025-01-15,24,4,5,2 kW\n",
     "100,NEM12\n200,1,E1,1,E1,,,kWh,60\n300,20250513," + "1," * 24 + "V\n400,1,2,N\n900\n",
