@@ -115,11 +115,14 @@ def _set_up(suite: SuiteOutcome, scenario: Scenario) -> Table:
     shown |= {f"{key}.controller": settings[key]["controller"] for key in ("dispatch", "aggregator")}
     given = {key: value for key, value in scenario.draft.data.items() if key not in ("faults", "suite", "duration_s")}
     values = dict(flatten(shown)) | parcel.portable(given)
+    shown_values: list[list[object]] = [
+        [key, "derived" if value is None else toml_value(value)] for key, value in values.items()
+    ]
     rows: list[list[object]] = [
         ["aggbench", version("aggbench")],
         ["Tested on", datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")],
         ["Seeds", suite.outcomes[0].seeds],
-        *([key, "derived" if value is None else toml_value(value)] for key, value in values.items()),
+        *shown_values,
         ["Files, each with its SHA-256's start", sorted(map(parcel.digest, parcel.files))],
     ]
     return Table(["", suite.name], rows, prose=True)

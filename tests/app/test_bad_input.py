@@ -78,7 +78,7 @@ def test_a_bad_setting_is_named_with_its_cure(cli, setting, said):
         ('base = "tc17-ts3"', "did you mean tc17-ts"),
         ('base = "study.toml"', "based on this file"),
         ('base = "tc17-ts2"\ndso.margin = 0,05', "line 2"),
-        ('format = 2\nbase = "tc17-ts2"', "has format 9"),
+        ('format = 9\nbase = "tc17-ts2"', "has format 9"),
     ],
 )
 def test_a_bad_scenario_file_is_named(cli, text, said):

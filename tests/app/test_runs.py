@@ -21,7 +21,8 @@ SETS = [f"--set={key}={value}" for key, value in SHORT.items()]
 def test_run_report_and_export_agree(cli, browser):
     first, second = cli("run", "tc17-ts1", "tc17-ts2", *SETS, "--seed", 4, "--out", "out", "--json").json
     keys = ["scenario", "seed", "file", "report", "complete", "simulated_s", "wall_s", "fingerprint", "metrics"]
-    assert list(first) == keys and (second["seed"], second["simulated_s"], second["complete"]) == (4, 90, True)
+    assert set(first) == {*keys, "verdict"}
+    assert (second["seed"], second["simulated_s"], second["complete"]) == (4, 90, True)
     text = browser(first["report"])
     assert "tc17-ts1" in text and f"detected after {second['metrics']['detection_s']:.3f} s" in text
 

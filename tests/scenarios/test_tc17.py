@@ -1,5 +1,7 @@
 import pytest
 
+from aggbench.formats.runfile.reader import RunFile
+
 QUICK = {"duration_s": 240, "dso.start_s": 10, "faults.main.at_s": 60}
 
 
@@ -18,7 +20,10 @@ def test_both_specifications_see_the_same_base_load_and_requests(simulate):
 
 def test_the_run_starts_in_overload_and_ts2_relieves_it(simulate):
     run = simulate("tc17-ts2", {"baseload.trend": 0.1})
-    assert run.metrics["overload_s"] == pytest.approx(60, abs=3)
+    over_s = run.service.time_s[run.service.grid_kw > RunFile(run.file).facts["limit_kw"]]
+    assert run.metrics["overload_s"] == len(over_s)
+    assert over_s.lt(300).sum() == pytest.approx(60, abs=3)  # until the first request is met
+    assert over_s[over_s >= 300].max() < 310  # and again only until the cut is covered
     units = run.neutral.drop(columns="time_s").sum(axis=1) - run.units.drop(columns="time_s").sum(axis=1)
     assert run.service.delivered_kw.to_numpy() == pytest.approx(units.to_numpy(), abs=1e-3)
     losses_kw = run.service.grid_kw - run.service.base_kw - run.units.drop(columns="time_s").sum(axis=1)

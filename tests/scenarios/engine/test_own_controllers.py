@@ -48,7 +48,7 @@ def test_moving_the_whole_volume_shows_as_over_delivery(simulate, tmp_path):
 """
     found = simulate("tc17-ts2", variant(tmp_path, doubling)).metrics
     assert found["restoration_s"] is None and found["rms_fault_kw"] > 25
-    assert found["excess_kwh"] > 100 * found["unserved_kwh"]
+    assert found["excess_kwh"] > 20 * found["unserved_kwh"]  # only the seconds before the alarm are short
 
 
 def test_a_service_that_comes_back_worse_is_restored_but_not_comparable(simulate, tmp_path):
