@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aggbench.api import Run, open_run, run, test
+    from aggbench.api import Run, hunt, open_run, run, test
     from aggbench.controllers import Context, Controller, Event, Message
     from aggbench.formats.errors import InputError, RunError
     from aggbench.formats.series.reader import read_series
@@ -21,6 +21,7 @@ __all__ = [
     "Run",
     "RunError",
     "clear",
+    "hunt",
     "open_run",
     "read_series",
     "run",
@@ -33,7 +34,7 @@ _HOMES = {
     "formats.series.readoptions": ("ReadOptions",),
     "formats.series.reader": ("read_series",),
     "offline": ("clear", "verify"),
-    "api": ("Run", "open_run", "run", "test"),
+    "api": ("Run", "hunt", "open_run", "run", "test"),
 }
 
 

@@ -1,4 +1,4 @@
-"""The Python API: run a scenario or the fault suite, or open a run."""
+"""The Python API: run a scenario, the fault suite or a hunt, or open a run."""
 
 import logging
 from collections.abc import Mapping
@@ -17,6 +17,8 @@ from aggbench.verification.report.runreport import metrics_of, verdict_of, write
 from aggbench.verification.verdicts.verdict import VerdictData
 
 if TYPE_CHECKING:
+    from aggbench.experiments.batches.batch import Watcher
+    from aggbench.experiments.hunt.outcome import HuntOutcome
     from aggbench.experiments.suite.outcome import SuiteOutcome
 
 
@@ -107,13 +109,39 @@ def test(
     force: bool = False,
 ) -> "SuiteOutcome":
     """Run the standard fault suite on a scenario's set-up. Returns its `result`, its `report` and its `cases`."""
-    from aggbench.experiments.batches.batch import Watcher, Where
+    from aggbench.experiments.batches.batch import Where
     from aggbench.experiments.suite.running import run_suite
     from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 
     checked = check_scenario(read_scenario(scenario).changed(overrides))
-    quiet = Watcher(lambda total, done: nullcontext(lambda ended: None), logging.getLogger("aggbench").warning)
-    return run_suite(checked, seeds, Where(Path(out) if out else None, workers, scheduler, force=force), quiet)
+    return run_suite(checked, seeds, Where(Path(out) if out else None, workers, scheduler, force=force), _quiet())
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # or pytest would take it for a test of whoever imports it
+
+
+def hunt(
+    scenario: str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    runs: int = 200,
+    seed: int | None = None,
+    all: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+) -> "HuntOutcome":
+    """Search for faults that break a controller. Returns `runs`, `report`, `found`, `tried` and `repeats`."""
+    from aggbench.experiments.batches.batch import Where
+    from aggbench.experiments.hunt.running import Quest, run_hunt
+    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+
+    checked = check_scenario(read_scenario(scenario).changed(overrides))
+    where = Where(Path(out) if out else None, workers, scheduler, force=force)
+    return run_hunt(checked, Quest(runs, seed, all), where, _quiet())
+
+
+def _quiet() -> "Watcher":
+    from aggbench.experiments.batches.batch import Watcher
+
+    return Watcher(lambda total, done: nullcontext(lambda ended: None), logging.getLogger("aggbench").warning)

@@ -13,7 +13,7 @@ from aggbench.formats.errors import InputError, RunError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 ORDER = (
-    *("list", "new", "run", "test", "report", "export", "inspect"),
+    *("list", "new", "run", "test", "hunt", "report", "export", "inspect"),
     *("verify", "clear", "size-powermax"),
     *("design", "batch", "effects", "prequalify", "election-sweep"),
     *("check", "emulate", "serve"),

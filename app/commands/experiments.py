@@ -1,6 +1,5 @@
 """`design`, `batch`, `effects` and `prequalify`."""
 
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -12,10 +11,11 @@ import typer
 
 from aggbench.commands import reading
 from aggbench.commands.options import NOT_MET, Force, Json, Out, Scheduler, Set, Workers
-from aggbench.formats.errors import InputError, RunError
+from aggbench.formats.errors import RunError
 from aggbench.formats.files import REPORT
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.output import print_findings, print_json, print_table, print_text, progress_bar, warn
+from aggbench.terminal.signals import interruptible
 
 if TYPE_CHECKING:
     from aggbench.experiments.batches.batch import Batch, Where
@@ -167,17 +167,10 @@ def _running(design: "Design", where: "Where", as_json: bool) -> Iterator["Batch
     from aggbench.experiments.batches.batch import Watcher, run_batch
     from aggbench.experiments.designs.plan import Plan
 
-    if where.workers and where.scheduler:
-        raise InputError("--workers", "is for a local cluster, and --scheduler brings its own workers; give one")
     if not as_json:
         _print_plan(Plan(design))
-    # A job queue ends a job with SIGTERM, which should leave as tidy a folder as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with run_batch(design, where, Watcher(partial(progress_bar, design.name), warn)) as results:
-            yield results
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    with interruptible(), run_batch(design, where, Watcher(partial(progress_bar, design.name), warn)) as results:
+        yield results
 
 
 def _print_plan(plan: "Plan") -> None:

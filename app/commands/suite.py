@@ -1,5 +1,6 @@
-"""`test`."""
+"""`test` and `hunt`."""
 
+import shlex
 import sys
 from contextlib import redirect_stdout
 from functools import partial
@@ -17,6 +18,7 @@ from aggbench.terminal.signals import interruptible
 
 def register(app: typer.Typer) -> None:
     app.command("test")(run_the_suite)
+    app.command()(hunt)
 
 
 def run_the_suite(
@@ -61,4 +63,45 @@ def run_the_suite(
         print_findings(reversed(report.findings(suite)))
         print(f"\nReport: {suite.report}")
     if suite.result != "passed":
+        raise typer.Exit(NOT_MET)
+
+
+def hunt(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A shipped name or a TOML file.")],
+    overrides: Set = None,
+    runs: Annotated[int, typer.Option(metavar="N", help="The most runs to try, apart from shrinking.")] = 200,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Decides the hunt; by default the scenario's.")] = None,
+    every: Annotated[bool, typer.Option("--all", help="Go on, and keep one of each distinct failure.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Search for faults that break a controller, and shrink them. The exit status is 1 if any are found."""
+    from aggbench.experiments.batches.batch import Watcher, Where
+    from aggbench.experiments.hunt import report
+    from aggbench.experiments.hunt.outcome import UNSTEADY
+    from aggbench.experiments.hunt.running import Quest, run_hunt
+    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+
+    with redirect_stdout(sys.stderr), interruptible():
+        checked = check_scenario(read_scenario(scenario).changed(parse_overrides(overrides or [])))
+        watcher = Watcher(partial(progress_bar, checked.draft.name), warn)
+        outcome = run_hunt(checked, Quest(runs, seed, every), Where(out, workers, scheduler, force=force), watcher)
+    if as_json:
+        for text in (*sorted(outcome.mistakes), *[UNSTEADY] * (not outcome.repeats)):
+            warn(text)
+        print_json({key: getattr(outcome, key) for key in ("runs", "report", "found", "tried", "repeats")})
+    else:
+        if not outcome.findings:
+            table = report.tried_table(outcome)
+            print_table(table.header, table.rows)
+            print()
+        print_findings(report.findings(outcome))
+        print()
+        for found in outcome.findings:
+            print(f"Repeat it: aggbench run {shlex.quote(str(found.scenario))}")
+        print(f"Report: {outcome.report}")
+    if outcome.findings:
         raise typer.Exit(NOT_MET)

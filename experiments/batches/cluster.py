@@ -9,7 +9,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -70,50 +70,85 @@ def connect(scheduler: str | None, workers: int | None, runs: int) -> Iterator[C
         yield client
 
 
+class Pool:
+    """Runs jobs on a cluster's workers, which keep their run processes until it is closed."""
+
+    def __init__(self, client: Client, parcel: Parcel, tell: Callable[[str], None]) -> None:
+        self._client, self._tell, self._batch = client, tell, uuid.uuid4().hex
+        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._out: dict[Any, int] = {}
+        self._threads, self._looked = -1, -LOOK_S
+        with _failures_named():
+            # A task, not scattered data: the scheduler can then supply it again when its worker dies.
+            self._files = client.submit(_delivered, parcel, key=f"inputs-{self._batch}")
+
+    def __len__(self) -> int:
+        return len(self._out)
+
+    def room(self) -> int:
+        """Return how many more jobs keep every worker busy. Only a few are out at a time, so memory stays flat."""
+        if time.monotonic() - self._looked >= LOOK_S:
+            with _failures_named():
+                before, self._threads = self._threads, sum(self._client.nthreads().values())
+            self._looked = time.monotonic()
+            if before and not self._threads:
+                self._tell("The scheduler has no workers; waiting for some to join.")
+        return max(0, 2 * self._threads + 2 - len(self._out))
+
+    def submit(self, number: int, job: Job) -> None:
+        arguments = (_Sealed(job), self._files, self._batch, worker.installed_version())
+        with _failures_named():
+            future = self._client.submit(worker.run_job, *arguments, key=(f"run-{self._batch}", number))
+        self._out[future] = number
+        future.add_done_callback(self._finished.put)
+
+    def take(self) -> tuple[int, Result] | None:
+        """Return a job's number and result, or None if none has come in a second."""
+        with _failures_named(), suppress(queue.Empty):
+            future = self._finished.get(timeout=LOOK_S)
+            if future.status in ("pending", "lost"):  # its worker died before we fetched it
+                future.add_done_callback(self._finished.put)
+                return None
+            taken = self._out.pop(future), _result(future)
+            future.release()
+            return taken
+        return None
+
+    def close(self) -> None:
+        """End its processes, also those in the middle of a run."""
+        worker.end_batch(self._batch)
+        if self._client.status == "running":
+            with suppress(Exception):
+                self._client.cancel(list(self._out))
+                if self._client.cluster is None:
+                    self._client.run(worker.end_batch, self._batch, callback_timeout=CONNECT_S)
+
+
 def results(
     client: Client, parcel: Parcel, jobs: Iterable[tuple[int, Job]], tell: Callable[[str], None]
 ) -> Generator[tuple[int, Result], None, None]:
-    """Yield each job's number and result as it comes. Only a few are out at a time, so memory stays flat."""
-    batch, waiting = uuid.uuid4().hex, iter(jobs)
-    version = worker.installed_version()
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    out: dict[Any, int] = {}
-    threads, looked = -1, -LOOK_S
-    try:
-        # A task, not scattered data: the scheduler can then supply it again when its worker dies.
-        files = client.submit(_delivered, parcel, key=f"inputs-{batch}")
+    """Yield each job's number and result as it comes."""
+    waiting = iter(jobs)
+    with closing(Pool(client, parcel, tell)) as pool:
         while True:
-            if time.monotonic() - looked >= LOOK_S:
-                before, threads, looked = threads, sum(client.nthreads().values()), time.monotonic()
-                if before and not threads:
-                    tell("The scheduler has no workers; waiting for some to join.")
-            for number, job in islice(waiting, max(0, 2 * threads + 2 - len(out))):
-                future = client.submit(
-                    worker.run_job, _Sealed(job), files, batch, version, key=(f"run-{batch}", number)
-                )
-                out[future] = number
-                future.add_done_callback(finished.put)
-            if not out:
+            for number, job in islice(waiting, pool.room()):
+                pool.submit(number, job)
+            if not len(pool):
                 return
-            with suppress(queue.Empty):
-                future = finished.get(timeout=LOOK_S)
-                if future.status in ("pending", "lost"):  # its worker died before we fetched it
-                    future.add_done_callback(finished.put)
-                    continue
-                yield out.pop(future), _result(future)
-                future.release()
+            if taken := pool.take():
+                yield taken
+
+
+@contextmanager
+def _failures_named() -> Iterator[None]:
+    try:
+        yield
     except RunError:
         raise
     except CancelledError as error:
         raise RunError("the scheduler was lost, or it cancelled the runs") from error
     except Exception as error:
         raise RunError(f"the cluster failed ({type(error).__name__}: {error})") from error
-    finally:
-        worker.end_batch(batch)
-        if client.cluster is None and client.status == "running":
-            with suppress(Exception):
-                client.cancel(list(out))
-                client.run(worker.end_batch, batch, callback_timeout=CONNECT_S)
 
 
 class _Sealed(dict):

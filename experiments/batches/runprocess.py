@@ -88,7 +88,8 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
             "reason": " ".join(reason.replace(str(scratch / INPUTS), "").split())[:2000],
         }
         if isinstance(error, RunError) and error.file and job.get("judge"):
-            return judged(result, run := RunFile(error.file), metrics_of(run))
+            result["fingerprint"] = (run := RunFile(error.file)).fingerprint
+            return judged(result, run, metrics_of(run))
         return result
     finally:
         faulthandler.cancel_dump_traceback_later()

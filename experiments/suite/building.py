@@ -8,18 +8,19 @@ from pathlib import Path
 import tomlkit
 
 from aggbench.experiments.suite.levels import Aim, Market, aim
+from aggbench.experiments.suite.setup import bare, market_of, refuse_unscriptable
 from aggbench.formats.errors import InputError, Problems, suggest
 from aggbench.formats.settings import validate
 from aggbench.formats.tomlfile import merge, read_toml
 from aggbench.scenarios.engine.labs import refuse_equipment
 from aggbench.scenarios.engine.loading import Draft, Scenario, check_scenario, read_scenario
 from aggbench.scenarios.parts.network import FaultSettings
-from aggbench.scenarios.parts.portfolio import at_rest
 from aggbench.scenarios.tc17.cases import CaseSettings, SuiteSettings
 from aggbench.scenarios.tc17.settings import Tc17Settings
 
 STANDARD = Path(__file__).with_name("cases.toml")
 PLACEHOLDERS = ("TARGET", "SECOND")
+UNDER_TEST = ("controller", "options", "recovery")
 START_S = 10.0  # t1 in a case's own time
 NO_BITE = "No demand that the other aggregators could meet would make this fault bite"
 
@@ -47,10 +48,8 @@ def build_cases(scenario: Scenario) -> list[Case]:
     if not isinstance(settings, Tc17Settings):
         cure = "judge it with `aggbench run --strict`, or over many runs with `aggbench prequalify`"
         raise InputError(source, f"is of the study {scenario.draft.study}, and the fault suite is TC17's; {cure}")
-    if "dso" in settings.simulators:
-        raise InputError(source, "simulators.dso: the suite has to say what the DSO asks for; remove it")
-    refuse_equipment(scenario)
-    problems, market = Problems(source), _market(scenario, settings)
+    refuse_unscriptable(scenario, "the suite")
+    problems, market = Problems(source), market_of(scenario, settings)
     standard = validate(SuiteSettings, read_toml(STANDARD), problems).cases
     for name in settings.suite.skip:
         if name not in standard:
@@ -78,37 +77,28 @@ def _built(name: str, case: CaseSettings, scenario: Scenario, settings: Tc17Sett
     if case.file:
         if case.model_fields_set - {"file", "about"}:
             raise InputError(case.file, "is a whole scenario; remove the case's other keys")
-        return Case(name, case.about or "A scenario of your own", replace(read_scenario(case.file), name=name))
+        draft = replace(_under_test(read_scenario(case.file), scenario), name=name)
+        return Case(name, case.about or "A scenario of your own", draft, "requests" in draft.data.get("dso", {}))
     if (chosen := _aim(case, market)) is None:
         return Case(name, NO_BITE, None)
     clock = _Clock(settings, case)
-    data = {key: value for key, value in scenario.draft.data.items() if key not in ("faults", "suite")}
-    changes: dict[str, object] = {"duration_s": clock.real_s(case.duration_s)}
-    if not settings.portfolio.file:  # generated units are sized to the offers
-        changes["dispatch.offers"] = scenario.plan.facts["offers"]
-    if (limit_kw := scenario.plan.facts["limit_kw"]) > 0:
-        changes["grid.limit_kw"] = limit_kw
-    if scenario.draft.study == "tc17_elected":
-        changes["election.compare"] = False
+    changes: dict[str, object] = {"duration_s": clock.real_s(case.duration_s), "dso.start_s": clock.start_s}
     if case.demand:
-        data["dso"] = {
-            key: value for key, value in data.get("dso", {}).items() if key not in ("file", "column", "read")
-        }
         changes["dso.requests"] = [[clock.real_s(at_s), chosen.levels_kw[level]] for at_s, level in case.demand]
-    changes |= {"dso.start_s": clock.start_s, "baseload.sudden": 0}
     changes["faults"] = {key: _fault(fault, chosen, clock) for key, fault in case.faults.items()}
-    return Case(name, case.about, replace(scenario.draft, name=name, data=merge(data, changes)), bool(case.demand))
+    draft = bare(scenario, keep_demand=not case.demand)
+    return Case(name, case.about, replace(draft, name=name, data=merge(draft.data, changes)), bool(case.demand))
 
 
-def _market(scenario: Scenario, settings: Tc17Settings) -> Market:
-    ders, offers = scenario.plan.ders, sorted(scenario.plan.facts["offers"], key=lambda offer: offer["price"])
-    offered_kw, room_kw = dict.fromkeys((offer["aggregator"] for offer in offers), 0.0), dict[str, float]()
-    for offer in offers:
-        offered_kw[offer["aggregator"]] += offer["volume_kw"]
-    for name, kw in zip(ders.units["aggregator"], at_rest(ders.units, ders.weather.at(0.0))[1].tolist(), strict=True):
-        room_kw[name] = room_kw.get(name, 0.0) + kw
-    most_kw = {name: max(min(kw, room_kw[name]), 0.0) for name, kw in offered_kw.items()}
-    return Market(offers, most_kw, settings.service.tolerance, settings.service.min_tolerance_kw)
+def _under_test(draft: Draft, scenario: Scenario) -> Draft:
+    """A case in a file of its own is run with the suite's controllers, whichever it was written with."""
+    data = {key: value for key, value in draft.data.items() if key != "simulators"}
+    for table in ("dispatch", "aggregator"):
+        if table in draft.module.Settings.model_fields:
+            theirs, ours = data.get(table, {}), scenario.draft.data.get(table, {})
+            data[table] = {key: value for key, value in theirs.items() if key not in UNDER_TEST}
+            data[table] |= {key: value for key, value in ours.items() if key in UNDER_TEST}
+    return replace(draft, data=data | {"simulators": scenario.draft.data.get("simulators", {})})
 
 
 def _aim(case: CaseSettings, market: Market) -> Aim | None:

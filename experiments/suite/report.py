@@ -52,7 +52,9 @@ def write_suite_report(suite: SuiteOutcome, scenario: Scenario) -> None:
     cases = [[outcome.case.name, f"{outcome.case.about}."] for outcome in suite.outcomes]
     meanings = Table(["Requirement", "Holds if"], [[*row] for row in MEANINGS.items()], prose=True)
     sections.append(Section("What was tried", tables=[Table(["Case", ""], cases, prose=True), meanings]))
-    sections.append(Section("What was tested", tables=[_set_up(suite, scenario)]))
+    sections.append(
+        Section("What was tested", tables=[set_up_table(scenario, "suite", ["Seeds", suite.outcomes[0].seeds])])
+    )
     write_page(Page(f"Fault suite: {suite.name}", findings(suite), sections), suite.report)
 
 
@@ -108,12 +110,13 @@ def _failure(outcome: CaseOutcome) -> Section:
     )
 
 
-def _set_up(suite: SuiteOutcome, scenario: Scenario) -> Table:
+def set_up_table(scenario: Scenario, command: str, seeds: list[object]) -> Table:
     """Files are known by their content too, so that the page says which version of a controller it is about."""
     settings, parcel = scenario.settings.model_dump(), pack_files([scenario.draft.data])
     shown = {key: settings[key] for key in ("require", "service")}
-    shown |= {f"{key}.controller": settings[key]["controller"] for key in ("dispatch", "aggregator")}
-    given = {key: value for key, value in scenario.draft.data.items() if key not in ("faults", "suite", "duration_s")}
+    shown |= {f"{key}.controller": settings[key]["controller"] for key in ("dispatch", "aggregator") if key in settings}
+    unused = {"faults", "duration_s", "suite", "hunt"} - {command}
+    given = {key: value for key, value in scenario.draft.data.items() if key not in unused}
     values = dict(flatten(shown)) | parcel.portable(given)
     shown_values: list[list[object]] = [
         [key, "derived" if value is None else toml_value(value)] for key, value in values.items()
@@ -121,8 +124,8 @@ def _set_up(suite: SuiteOutcome, scenario: Scenario) -> Table:
     rows: list[list[object]] = [
         ["aggbench", version("aggbench")],
         ["Tested on", datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")],
-        ["Seeds", suite.outcomes[0].seeds],
+        seeds,
         *shown_values,
         ["Files, each with its SHA-256's start", sorted(map(parcel.digest, parcel.files))],
     ]
-    return Table(["", suite.name], rows, prose=True)
+    return Table(["", scenario.draft.name], rows, prose=True)

@@ -23,7 +23,7 @@ CASES = "cases"
 
 
 def run_suite(scenario: Scenario, seeds: int, where: Where, watcher: Watcher) -> SuiteOutcome:
-    """Run each case with so many seeds, from the scenario's own on. Write a file for each case, and the report."""
+    """Run each case with so many seeds, from its scenario's own on. Write a file for each case, and the report."""
     if not 1 <= seeds <= MAX_SEEDS:
         raise InputError("seeds", f"is {seeds}; give from 1 to {MAX_SEEDS:,}")
     cases = build_cases(scenario)
@@ -31,18 +31,19 @@ def run_suite(scenario: Scenario, seeds: int, where: Where, watcher: Watcher) ->
     if len({stem.casefold() for stem in stems}) < len(stems):
         raise InputError(scenario.draft.source, "suite.cases: two names would give one file; make them differ by more")
     parcel = pack_files(case.draft.data for case in cases if case.draft)
-    numbers = [scenario.settings.seed + number for number in range(seeds)]
     with cluster.connect(where.scheduler, where.workers, len(cases) * seeds) as client:
         folder = output_folder(where.out, f"{scenario.draft.name}-test", [REPORT, CASES], where.force)
         (folder / CASES).mkdir(exist_ok=True)
         (folder / REPORT).unlink(missing_ok=True)  # an earlier verdict must not outlive an interrupted run
         outcomes = []
         for case, stem in zip(cases, stems, strict=True):
+            first = case.draft.data.get("seed", 0) if case.draft else scenario.settings.seed
+            numbers = [*range(first, first + seeds)]
             outcomes.append(CaseOutcome(case, numbers, folder / CASES / f"{stem}.toml" if case.draft else None))
             for suffix in (".toml", ".h5"):
                 (folder / CASES / f"{stem}{suffix}").unlink(missing_ok=True)
         suite = SuiteOutcome(scenario.draft.name, outcomes, folder / REPORT)
-        runs = [(outcome, seed) for seed in numbers for outcome in outcomes if outcome.case.draft]
+        runs = [(outcome, outcome.seeds[n]) for n in range(seeds) for outcome in outcomes if outcome.case.draft]
 
         def jobs() -> Iterator[tuple[int, Job]]:
             for number, (outcome, seed) in enumerate(runs):
@@ -68,7 +69,7 @@ def run_suite(scenario: Scenario, seeds: int, where: Where, watcher: Watcher) ->
 
 
 def _keep(suite: SuiteOutcome, outcome: CaseOutcome, seed: int, result: Result) -> None:
-    outcome.verdicts[seed] = verdict = result.get("verdict") or _without_verdict(outcome, result)
+    outcome.verdicts[seed] = verdict = result.get("verdict") or lost_verdict(f"the case {outcome.case.name}", result)
     suite.mistakes = sorted({*suite.mistakes, *result.get("mistakes", ())})
     if outcome.scenario and verdict["result"] != "passed" and outcome.shown == seed:
         file: Path = outcome.scenario.with_suffix(".h5")
@@ -77,8 +78,8 @@ def _keep(suite: SuiteOutcome, outcome: CaseOutcome, seed: int, result: Result) 
             file.write_bytes(result["content"])
 
 
-def _without_verdict(outcome: CaseOutcome, result: Result) -> VerdictData:
+def lost_verdict(what: str, result: Result) -> VerdictData:
     """A process that died or overstayed is the controller's doing. Anything else says nothing about it."""
     if result["status"] != "timeout" and not result["reason"].startswith("its process"):
-        raise RunError(f"the case {outcome.case.name} could not be run: {result['reason']}")
+        raise RunError(f"{what} could not be run: {result['reason']}")
     return Verdict({"runs": Check("failed", f"The run was lost: {result['reason']}", -1.0)}, {}).data()

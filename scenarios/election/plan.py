@@ -15,7 +15,7 @@ from aggbench.scenarios.parts.elections.membership import plan_membership
 from aggbench.scenarios.parts.grid import plan_grid, plan_load, read_grid
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.portfolio import at_rest, by_aggregator, fleets_of, generate, own_units
-from aggbench.scenarios.parts.profiles import read_requests
+from aggbench.scenarios.parts.profiles import plan_playback
 from aggbench.scenarios.parts.require import watching
 from aggbench.scenarios.parts.weather import plan_weather
 from aggbench.simulators.buyers.dso import DsoSetup
@@ -45,9 +45,7 @@ def prepare(settings: ElectionSettings, problems: Problems) -> ElectionPlan:
         problems.add("dso.start_s", f"{dso.start_s:g} is after the run ends (duration_s = {settings.duration_s:g})")
     if aggregator.lease_s <= settings.step_s:
         problems.add("aggregator.lease_s", f"runs out between two renewals; raise it above step_s, {settings.step_s:g}")
-    playback = None
-    with problems.under("dso.file"):
-        playback = read_requests(dso.file, dso.column, settings.duration_s, dso.read) if dso.file else None
+    playback = plan_playback(dso, settings.duration_s, problems)
     grid = read_grid(settings, problems, "CIGRE LV")
     load, units = plan_load(settings, problems, grid), grid and _units(settings, grid, weather.at(0.0), problems)
     if not (grid and units):

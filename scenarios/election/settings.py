@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from aggbench.formats.series.readoptions import ReadOptions
-from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.elections.membership import MAX_NODES, HierarchySettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.profiles import PlaybackSettings
 from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import Moment, Period
+from aggbench.scenarios.tc17.cases import HuntSettings
 from aggbench.scenarios.tc17.settings import ServiceSettings
 
 
@@ -28,7 +28,7 @@ class NodeSettings(PortfolioSettings):
     """Your own units, a row each: `name`, `bus`, `kind`, `rated_kw`, and optionally `id`, `group` and parameters."""
 
 
-class DsoSettings(Table):
+class DsoSettings(PlaybackSettings):
     start_s: Moment = 5
     """When the DSO starts to ask for relief."""
     period_s: Period = 5
@@ -37,11 +37,6 @@ class DsoSettings(Table):
     """What it asks for, as shares of the units' flexibility at the start. They are taken in turn, over and over."""
     hold_s: float = Field(60, ge=1)
     """How long each share lasts."""
-    file: str | None = Field(None, examples=["requests.csv"])
-    """Requests in kW to play back, each held until the next row, in place of the shares."""
-    column: str | int | None = Field(None, examples=["request_kw"])
-    """The requests' column, by name or by number from 1."""
-    read: ReadOptions = ReadOptions()
 
 
 class AggregatorSettings(ControllerSettings):
@@ -71,3 +66,4 @@ class ElectionSettings(RunSettings):
     dso: DsoSettings = DsoSettings()
     aggregator: AggregatorSettings = AggregatorSettings()
     service: ServiceSettings = ServiceSettings()
+    hunt: HuntSettings = HuntSettings()

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from aggbench.scenarios.parts.settings import RunSettings
 
 LOG_EACH_UNIT_UP_TO = 200
+FaultKind = Literal["cut", "cut-up", "cut-down", "loss", "delay", "crash", "partition"]
 Latency = Annotated[float, Field(ge=1, le=3_600_000)]
 Jitter = Annotated[float, Field(ge=0, le=3_600_000)]
 
@@ -54,7 +55,7 @@ class IctSettings(Table):
 
 
 class FaultSettings(Table):
-    kind: Literal["cut", "cut-up", "cut-down", "loss", "delay", "crash", "partition", "none"] = "cut"
+    kind: Literal[FaultKind, "none"] = "cut"
     """`cut`, `cut-up` (from the target), `cut-down` (to it), `loss`, `delay`, `crash`, `partition` or `none`."""
     target: str | list[str] = "aggregator-1"
     """An entity or a unit, or a list of them. A partition parts them, with their units, from all the rest."""

@@ -2,13 +2,17 @@
 
 import logging
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
-from aggbench.formats.errors import InputError
+from aggbench.formats.errors import InputError, Problems
 from aggbench.formats.series.reader import read_series
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.series.timeseries import TimeSeries
+from aggbench.formats.settings import Table
+from aggbench.scenarios.parts.values import Moment, as_pair
 from aggbench.simulators.buyers.schedule import Schedule
 
 MAX_BRIDGED_STEPS = 3.5
@@ -24,6 +28,31 @@ def read_profile(
     until_s: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     return covering(read_column(file, column, start, options, unit), duration_s, until_s=until_s)
+
+
+class PlaybackSettings(Table):
+    file: str | None = Field(None, examples=["requests.csv"])
+    """Requests in kW to play back, each held until the next row, in place of the DSO's own."""
+    column: str | int | None = Field(None, examples=["request_kw"])
+    """The requests' column, by name or by number from 1."""
+    read: ReadOptions = ReadOptions()
+    requests: list[Annotated[tuple[Moment, Annotated[float, Field(ge=0, le=1e9)]], BeforeValidator(as_pair)]] | None = (
+        Field(None, min_length=1, examples=[[[0, 40], [120, 90]]])
+    )
+    """Or such requests here, as pairs of a time in seconds and kW."""
+
+
+def plan_playback(dso: PlaybackSettings, duration_s: float, problems: Problems) -> Schedule | None:
+    if dso.requests:
+        times_s, kw = map(list, zip(*dso.requests, strict=True))
+        if dso.file:
+            problems.add("dso.requests", "is given beside dso.file; keep one")
+        elif times_s != sorted(set(times_s)):
+            problems.add("dso.requests", "has times that do not rise")
+        return Schedule([0.0, *times_s], [0.0, *kw])
+    with problems.under("dso.file"):
+        return read_requests(dso.file, dso.column, duration_s, dso.read) if dso.file else None
+    return None
 
 
 def read_requests(file: str, column: str | int | None, duration_s: float, options: ReadOptions) -> Schedule:

@@ -27,3 +27,9 @@ Moment = Annotated[float, Field(ge=0, le=MAX_DURATION_S)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Whole = AfterValidator(_whole_milliseconds)
 Step = Annotated[float, Field(ge=0.1, le=3600), Whole]
+
+
+def as_pair(given: Any) -> Any:
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        raise ValueError(f"should be a list of pairs, each a time in seconds and a level, not {given!r:.60}")
+    return tuple(given)

@@ -1,19 +1,12 @@
-"""The form of a case of the fault suite: one of the standard ones, or the user's own under `suite.cases`."""
+"""The tables that say which faults are tried: the suite's cases, and the bounds of a hunt."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.network import FaultSettings
-from aggbench.scenarios.parts.values import Moment, Period
-
-
-def as_pair(given: Any) -> Any:
-    if not isinstance(given, list | tuple) or len(given) != 2:
-        raise ValueError(f"should be a list of pairs, each a time in seconds and a level, not {given!r:.60}")
-    return tuple(given)
-
+from aggbench.scenarios.parts.network import FaultKind, FaultSettings
+from aggbench.scenarios.parts.values import Moment, Period, as_pair
 
 Level = Literal["low", "high", "all"]
 
@@ -29,10 +22,25 @@ class CaseSettings(Table):
     """The run's length."""
     faults: dict[str, FaultSettings] = Field(default_factory=dict)
     file: str | None = Field(None, examples=["found.toml"])
-    """Or a whole scenario, which is run as it is."""
+    """Or a whole scenario, which is run with the suite's controllers."""
 
 
 class SuiteSettings(Table):
     skip: list[str] = Field([], examples=[["long-delay"]])
     """The standard cases that `aggbench test` is to leave out."""
     cases: dict[str, CaseSettings] = Field(default_factory=dict)
+
+
+class HuntSettings(Table):
+    kinds: list[FaultKind] | None = Field(None, min_length=1, examples=[["cut", "crash"]])
+    """The kinds of fault that `aggbench hunt` draws. By default, all."""
+    targets: list[str] | None = Field(None, min_length=1, examples=[["dispatch", "aggregator-1"]])
+    """What they may strike. By default, everything."""
+    min_faults: int = Field(1, ge=1, le=20)
+    """The fewest faults in a run."""
+    max_faults: int = Field(5, ge=1, le=20)
+    """And the most."""
+    min_duration_s: Period = 0.1
+    """The shortest fault."""
+    max_duration_s: Period | None = Field(None, examples=[80])
+    """The longest. By default, long enough to outlast the longest timer and then an outage."""

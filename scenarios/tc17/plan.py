@@ -10,13 +10,12 @@ from aggbench.scenarios.parts.grid import plan_grid, plan_load, read_grid
 from aggbench.scenarios.parts.network import plan_network
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.portfolio import MIX, by_aggregator, fleets_of, own_units
-from aggbench.scenarios.parts.profiles import read_requests
+from aggbench.scenarios.parts.profiles import plan_playback
 from aggbench.scenarios.parts.require import watching
 from aggbench.scenarios.parts.weather import plan_weather
 from aggbench.scenarios.tc17.settings import Tc17Settings
 from aggbench.scenarios.tc17.sizing import cut_time_s, size
 from aggbench.simulators.buyers.dso import DsoSetup
-from aggbench.simulators.buyers.schedule import Schedule
 from aggbench.simulators.ders.simulator import DersSetup
 from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.setup import GridSetup
@@ -35,16 +34,7 @@ class Tc17Plan(Plan):
 def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
     _check(settings, problems)
     dso, own = settings.dso, settings.portfolio
-    playback = sizing = None
-    with problems.under("dso.file"):
-        playback = read_requests(dso.file, dso.column, settings.duration_s, dso.read) if dso.file else None
-    if dso.requests:
-        times_s, kw = map(list, zip(*dso.requests, strict=True))
-        if dso.file or times_s != sorted(set(times_s)):
-            problems.add(
-                "dso.requests", "is given beside dso.file; keep one" if dso.file else "has times that do not rise"
-            )
-        playback = Schedule([0.0, *times_s], [0.0, *kw])
+    playback, sizing = plan_playback(dso, settings.duration_s, problems), None
     weather, known = plan_weather(settings, problems), len(problems.found)
     grid = read_grid(settings, problems, "CIGRE LV")
     load, units = _with_jump(settings, plan_load(settings, problems, grid)), own_units(own, problems, grid)

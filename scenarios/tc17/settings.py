@@ -1,17 +1,17 @@
 """The settings of ERIGrid test case 17."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
+from aggbench.scenarios.parts.profiles import PlaybackSettings
 from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share
-from aggbench.scenarios.tc17.cases import SuiteSettings, as_pair
+from aggbench.scenarios.tc17.cases import HuntSettings, SuiteSettings
 
 
 class LimitedGridSettings(GridSettings):
@@ -35,7 +35,7 @@ class Tc17PortfolioSettings(PortfolioSettings):
     """How many units to generate, sized to the grid and the demand."""
 
 
-class DsoSettings(Table):
+class DsoSettings(PlaybackSettings):
     start_s: Moment = 60
     """t1: when the DSO starts to ask for relief."""
     period_s: Period = 10
@@ -44,15 +44,6 @@ class DsoSettings(Table):
     """How often it sends the dispatch unit a reading of the settlement meter."""
     margin: Share = 0.02
     """How far below the limit it aims, as a share of the limit."""
-    file: str | None = Field(None, examples=["requests.csv"])
-    """Requests in kW to play back, each held until the next row, in place of congestion detection."""
-    column: str | int | None = Field(None, examples=["request_kw"])
-    """The requests' column, by name or by number from 1."""
-    read: ReadOptions = ReadOptions()
-    requests: list[Annotated[tuple[Moment, Annotated[float, Field(ge=0, le=1e9)]], BeforeValidator(as_pair)]] | None = (
-        Field(None, min_length=1, examples=[[[0, 40], [120, 90]]])
-    )
-    """Or such requests here, as pairs of a time in seconds and kW."""
 
 
 class Offer(Table):
@@ -124,6 +115,8 @@ class Tc17Requirements(RequireSettings):
     """How many alarms about an aggregator that was answering in time are accepted."""
     cost_ratio: float = Field(1.1, ge=1)
     """The most that the activations may cost, over the cheapest for the same volume."""
+    bite: bool = True
+    """Whether a pass needs a fault that was exercised. A file that keeps a hunt's finding says false."""
 
 
 class Tc17Settings(RunSettings):
@@ -136,3 +129,4 @@ class Tc17Settings(RunSettings):
     aggregator: AggregatorSettings = AggregatorSettings()
     service: ServiceSettings = ServiceSettings()
     suite: SuiteSettings = SuiteSettings()
+    hunt: HuntSettings = HuntSettings()

@@ -71,7 +71,8 @@ def merit_order(run: RunFile, delivery: Delivery, options: Options | None) -> Ch
 
 
 def _untested(run: RunFile, found: Metrics) -> str:
-    if not run.facts["faults"] or any(fault["exercised"] for fault in found["faults"]):
+    needed = run.facts["faults"] and run.settings.get("require", {}).get("bite", True)
+    if not needed or any(fault["exercised"] for fault in found["faults"]):
         return ""
     cure = "strike an aggregator whose share changes, move the demand further (baseload.trend), or make the run longer"
     return f"No fault bit for long enough to put the controller to the test; {cure}"

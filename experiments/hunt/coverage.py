@@ -1,0 +1,107 @@
+"""What a hunt has tried: for the report, and so that it turns to what it has not."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import combinations, pairwise
+
+from aggbench.experiments.hunt.arena import Arena
+from aggbench.experiments.hunt.trial import Demand, Strike, Trial
+from aggbench.verification.verdicts.verdict import VerdictData
+
+# How often each role is struck, against the others. Most logic sits where most is decided.
+ROLE_WEIGHTS = {"aggregator": 10, "dispatch": 4, "sc": 8, "lc": 6, "group": 3, "node": 2, "units": 2, "dso": 1.5}
+Situation = tuple[object, ...]
+
+
+def weight(role: str) -> float:
+    return ROLE_WEIGHTS.get(role, 0.7)
+
+
+def marks(arena: Arena, strike: Strike) -> list[tuple[float, str]]:
+    """Return the moments at which a fault may change a controller's state, in order, each with a name."""
+    found = [(strike.at_s, "start"), (strike.end_s, "end")]
+    for timer in arena.timers:
+        if timer.after == "start" and timer.seconds < strike.duration_s + arena.blur_s:
+            found.append((strike.at_s + timer.seconds, timer.name))
+        elif timer.after == "end" and timer.seconds < strike.duration_s + arena.notice_s:
+            found.append((strike.end_s + timer.seconds, f"end + {timer.name}"))
+    return sorted(found)
+
+
+class Coverage:
+    """Counts situations: a fault's kind and length, and where in another fault's course it starts or ends."""
+
+    def __init__(self, arena: Arena) -> None:
+        self._arena = arena
+        self._seen: Counter[Situation] = Counter()
+
+    def add(self, trial: Trial) -> None:
+        for n, strike in enumerate(trial.strikes):
+            self._seen.update(self._situations(strike, trial.strikes[:n], trial.demand).keys())
+
+    def novelty(self, strike: Strike, others: Sequence[Strike], demand: Demand) -> float:
+        found = self._situations(strike, others, demand)
+        return sum(worth / (1 + self._seen[situation]) ** 2 for situation, worth in found.items())
+
+    def _situations(self, strike: Strike, others: Sequence[Strike], demand: Demand) -> dict[Situation, float]:
+        """Return each with its worth."""
+        worth = weight(strike.target.role)
+        moves = {after > before for (_, before), (at_s, after) in pairwise(demand) if strike.at_s < at_s < strike.end_s}
+        found: dict[Situation, float] = {
+            (strike.kind, strike.target.role, self._size(strike)): 4 * worth,
+            (strike.shape, self._size(strike), *sorted(moves)): 4 * worth,
+            (strike.shape, self._place(strike.end_s, strike, own=True)): 8 * worth,
+        }
+        for other in others:
+            both = (worth * weight(other.target.role)) ** 0.5
+            for first, second in ((other, strike), (strike, other)):
+                pair = (first.shape, self._size(first), second.shape, first.target.owner == second.target.owner)
+                for edge, at_s, share in (("start", second.at_s, 1.0), ("end", second.end_s, 0.3)):
+                    if place := self._place(at_s, first):
+                        found[*pair, edge, place] = share * both * (1 if self._size(first) else 0.3)
+        return found
+
+    def _size(self, strike: Strike) -> int:
+        return (strike.duration_s > self._arena.notice_s) + (strike.duration_s > self._arena.outage_s)
+
+    def _place(self, at_s: float, strike: Strike, own: bool = False) -> str:
+        """Say where in a fault's course a moment lies: just before or after a mark, or between two."""
+        known = [(mark_s, name) for mark_s, name in marks(self._arena, strike) if not (own and "end" in name)]
+        mark_s, name = min(known, key=lambda mark: abs(mark[0] - at_s))
+        if abs(at_s - mark_s) <= self._arena.blur_s and at_s >= strike.at_s:
+            return f"just {'before' if at_s < mark_s else 'after'} {name}"
+        inside = known[0][0] < at_s and (own or at_s < known[-1][0])
+        return f"after {max(mark for mark in known if mark[0] < at_s)[1]}" if inside else ""
+
+
+class Tally:
+    """How many of the judged runs had each kind on each role, each target, and each pair of faults close together."""
+
+    def __init__(self, arena: Arena) -> None:
+        self.arena = arena
+        self.kinds: Counter[tuple[str, str]] = Counter()
+        self.targets: Counter[str] = Counter()
+        self.pairs: Counter[tuple[str, str]] = Counter()
+        self.results: Counter[str] = Counter()
+        self.judged: Counter[str] = Counter()  # by requirement: the runs that it passed or failed
+        self.margins: dict[str, float] = {}  # the least
+
+    @property
+    def shapes(self) -> list[str]:
+        targets = [found[0] for found in self.arena.targets.values()]
+        return list(dict.fromkeys(Strike(kind, target, 0, 1).shape for target in targets for kind in self.arena.kinds))
+
+    def add(self, trial: Trial, verdict: VerdictData) -> None:
+        self.results[verdict["result"]] += 1
+        for name, check in verdict["requirements"].items():
+            self.judged[name] += check["result"] in ("passed", "failed")
+            if check["margin"] is not None:
+                self.margins[name] = min(self.margins.get(name, 1.0), round(check["margin"], 2))
+        self.kinds.update({(strike.kind, strike.target.role) for strike in trial.strikes})
+        self.targets.update({name for strike in trial.strikes for name in strike.target.names})
+        self.pairs.update(set(self._pairs(trial)))
+
+    def _pairs(self, trial: Trial) -> Iterator[tuple[str, str]]:
+        for first, second in combinations(trial.strikes, 2):
+            if second.at_s <= marks(self.arena, first)[-1][0] + self.arena.blur_s:
+                yield first.shape, second.shape

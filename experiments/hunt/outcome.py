@@ -1,0 +1,199 @@
+"""What came of a hunt, in words: each finding's story and file, and what was tried."""
+
+import textwrap
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import TypedDict
+
+import tomlkit
+
+from aggbench.experiments.hunt.arena import Arena
+from aggbench.experiments.hunt.coverage import Tally
+from aggbench.experiments.hunt.sighting import Sighting
+from aggbench.experiments.hunt.trial import Strike, Trial
+from aggbench.formats.tomlfile import flatten
+from aggbench.scenarios.engine.template import toml_value
+
+TOLD_MOVES = 3
+UNSTEADY = (
+    "The same scenario gave two different runs, so a controller does not repeat its own run, and a finding may not "
+    "repeat either. Draw random numbers from context.seed, take the time from now_ms, and do not go through a set."
+)
+
+
+class FoundData(TypedDict):
+    requirement: str
+    scenario: Path
+    faults: int
+    found_at: int
+    shrink_runs: int
+    fingerprint: str | None
+    repeats: bool | None
+    at_s: float | None
+    story: str
+
+
+@dataclass
+class Found:
+    requirement: str
+    found_at: int
+    trial: Trial
+    sighting: Sighting
+    scenario: Path
+    shrink_runs: int = 0
+    repeats: bool | None = None  # None until it has been run once more
+    shapes: list[set[str]] = field(default_factory=list)  # of the faults in each form that it has been met in
+
+    @property
+    def at_s(self) -> float | None:
+        return self.sighting.verdict["requirements"][self.requirement]["at_s"]
+
+    @property
+    def story(self) -> str:
+        faults = ", and ".join(map(_told, self.trial.strikes)) or "no fault strikes"
+        when = "" if self.at_s is None else f" at {self.at_s:g} s"
+        reason = self.sighting.verdict["requirements"][self.requirement]["reason"].rstrip(".")
+        doubt = {
+            True: "",
+            False: " A second run of it went differently.",
+            None: " The hunt stopped while shrinking it.",
+        }
+        return (
+            f"If {faults}, {_told_demand(self.trial)}, `{self.requirement}` fails{when}. {reason}.{doubt[self.repeats]}"
+        )
+
+    def covers(self, sighting: Sighting, requirement: str) -> bool:
+        return self.sighting.fails_as(sighting, requirement)
+
+    def write(self, arena: Arena) -> None:
+        self.remove()
+        self.scenario.write_text(self._text(arena), encoding="utf-8")
+        if self.sighting.content:
+            self.scenario.with_suffix(".h5").write_bytes(self.sighting.content)
+
+    def remove(self) -> None:
+        for suffix in (".toml", ".h5"):
+            self.scenario.with_suffix(suffix).unlink(missing_ok=True)
+
+    def _text(self, arena: Arena) -> str:
+        """Return a scenario file that needs no other."""
+        told = textwrap.wrap(" ".join(self.story.split()), 110, break_long_words=False, break_on_hyphens=False)
+        own, document = arena.changes(self.trial), tomlkit.document()
+        for line in told:
+            document.add(tomlkit.comment("".join(char if char.isprintable() else "?" for char in line)))
+        lines = [document.as_string() + "# Repeat it with `aggbench run`.", f'study = "{arena.base.study}"']
+        lines += [f"{key} = {toml_value(own[key])}" for key in ("seed", "duration_s", "dso.start_s")]
+        lines += [f"dso.requests = {toml_value(own['dso.requests'])}  # from when on, and how many kW"]
+        lines += [f"faults.fault-{n} = {toml_value(s.settings())}" for n, s in enumerate(self.trial.strikes, 1)]
+        if arena.base.study != "election":
+            lines += ["require.bite = false  # a mended controller passes, however little these faults bite"]
+        lines += ["", "# The set-up that was hunted in."]
+        for key, value in flatten(arena.base.data):
+            if key not in (*own, "require.bite") and value is not None and value != {}:
+                lines.append(f"{'.'.join(tomlkit.key(part).as_string() for part in key.split('.'))} = {_toml(value)}")
+        return "\n".join(lines) + "\n"
+
+    def data(self) -> FoundData:
+        return FoundData(
+            requirement=self.requirement,
+            scenario=self.scenario,
+            faults=len(self.trial.strikes),
+            found_at=self.found_at,
+            shrink_runs=self.shrink_runs,
+            fingerprint=self.sighting.fingerprint,
+            repeats=self.repeats,
+            at_s=self.at_s,
+            story=self.story,
+        )
+
+
+class TriedData(TypedDict):
+    kinds: dict[str, int]
+    targets: dict[str, int]
+    pairs: int
+    possible_pairs: int
+    inconclusive: int
+
+
+@dataclass
+class HuntOutcome:
+    """`runs`, `report`, `found`, `tried` and `repeats` are public."""
+
+    name: str
+    seed: int
+    report: Path
+    tally: Tally
+    runs: int = 0
+    findings: list[Found] = field(default_factory=list)
+    mistakes: set[str] = field(default_factory=set)
+    repeats: bool = True  # each run that was made twice went the same way
+    stopped: str = ""  # why it ended early
+
+    @property
+    def found(self) -> list[FoundData]:
+        return [finding.data() for finding in self.findings]
+
+    @property
+    def tried(self) -> TriedData:
+        tally = self.tally
+        return TriedData(
+            kinds={kind: sum(n for (of, _), n in tally.kinds.items() if of == kind) for kind in tally.arena.kinds},
+            targets=dict(sorted(tally.targets.items())),
+            pairs=len(tally.pairs),
+            possible_pairs=len(tally.shapes) ** 2 * (tally.arena.counts[-1] > 1),
+            inconclusive=tally.results["inconclusive"],
+        )
+
+    @property
+    def thin(self) -> bool:
+        """Whether too little was judged for the absence of a finding to mean much."""
+        return bool(self.stopped) or not self.repeats or 2 * self.tally.results["passed"] < max(self.runs, 1)
+
+    @property
+    def headline(self) -> str:
+        runs, count = f"{self.runs:,} run{'s' * (self.runs != 1)}", len(self.findings)
+        stopped = f" The hunt ended early: {self.stopped}." * bool(self.stopped)
+        if count:
+            return f"Found {count} failure{'s' * (count > 1)} in {runs}.{stopped}"
+        tried, targets = self.tried, sum(map(len, self.tally.arena.targets.values()))
+        kinds = ", ".join(kind for kind, count in tried["kinds"].items() if count) or "no fault"
+        pairs = f", and {tried['pairs']} of {tried['possible_pairs']} pairs of faults close together"
+        return (
+            f"Nothing was found in {runs}, of which {tried['inconclusive']:,} were inconclusive. They tried {kinds} on "
+            f"{len(tried['targets'])} of {targets} targets{pairs * bool(tried['possible_pairs'])}.{stopped}"
+        )
+
+
+def _told(strike: Strike) -> str:
+    verb = {
+        "cut": "is cut off",
+        "cut-up": "cannot send",
+        "cut-down": "cannot receive",
+        "loss": f"loses {strike.loss:.0%} of its messages",
+        "delay": f"has its messages delayed by {strike.delay_ms / 1000:g} s",
+        "crash": "crashes",
+        "partition": "is parted from the rest",
+    }[strike.kind]
+    who = f"each of {strike.target}" if len(strike.target.names) > 1 else strike.target
+    return f"{who} {verb} at {strike.at_s:g} s for {strike.duration_s:g} s"
+
+
+def _told_demand(trial: Trial) -> str:
+    levels_kw = [kw for _, kw in trial.demand]
+    if min(levels_kw) == max(levels_kw):
+        return f"while the DSO asks for {levels_kw[0]:g} kW"
+    if len(levels_kw) > TOLD_MOVES:
+        return f"while the demand moves between {min(levels_kw):g} and {max(levels_kw):g} kW"
+    moves = (
+        f"{'rises' if kw > before else 'falls'} to {kw:g} kW at {at_s:g} s"
+        for (_, before), (at_s, kw) in pairwise(trial.demand)
+        if kw != before
+    )
+    return f"while a demand of {levels_kw[0]:g} kW {' and '.join(moves)}"
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[\n" + "".join(f"  {toml_value(row)},\n" for row in value) + "]"
+    return toml_value(value)

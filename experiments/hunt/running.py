@@ -1,0 +1,228 @@
+"""Running a hunt on the batches' workers, so that its findings do not depend on how many there are."""
+
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import asdict, dataclass
+from functools import partial
+from itertools import count
+from pathlib import Path
+from random import Random
+
+from aggbench.experiments.batches import cluster
+from aggbench.experiments.batches.batch import Watcher, Where
+from aggbench.experiments.batches.jobs import Job, Result
+from aggbench.experiments.batches.parcel import Parcel, pack_files
+from aggbench.experiments.hunt.arena import Arena, arena_of
+from aggbench.experiments.hunt.coverage import Tally
+from aggbench.experiments.hunt.outcome import Found, HuntOutcome
+from aggbench.experiments.hunt.report import write_hunt_report
+from aggbench.experiments.hunt.search import Search
+from aggbench.experiments.hunt.shrinking import Shrinker
+from aggbench.experiments.hunt.sighting import Moment, Sighting, moments_in
+from aggbench.experiments.hunt.trial import Trial
+from aggbench.experiments.suite.running import RUN_TIMEOUT_S, lost_verdict
+from aggbench.formats.errors import InputError, RunError
+from aggbench.formats.files import REPORT, output_folder
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.scenarios.engine.loading import Scenario, check_scenario
+from aggbench.verification.verdicts.verdict import VerdictData
+
+MAX_RUNS = 1_000_000
+LEAST_LAG, MOST_LAG = 6, 1000
+IMPATIENT_S = 2.0  # for a controller's call, while a hang is shrunk
+MAX_MISTAKES = 20
+FIRST = "found-1.toml"
+
+
+@dataclass(frozen=True)
+class Quest:
+    runs: int = 200
+    seed: int | None = None  # by default the scenario's
+    every: bool = False  # go on after the first finding
+    aiming: bool = True
+    shrinking: bool = True
+
+
+def lag(number: int) -> int:
+    """A run is drawn knowing all but so many of the last before it. That many can then be under way at once."""
+    return min(max(LEAST_LAG, number // 4), MOST_LAG)
+
+
+class Runner:
+    """Runs trials on a pool, and hands back each by its ticket."""
+
+    def __init__(self, arena: Arena, parcel: Parcel, pool: cluster.Pool) -> None:
+        self._arena, self._parcel, self._pool = arena, parcel, pool
+        self._tickets, self._done = count(), dict[int, Result]()
+        # A simulator that waits at an address serves one run at a time.
+        self._alone = any("connect" in place for place in arena.base.data.get("simulators", {}).values())
+
+    def has_room(self) -> bool:
+        return not len(self._pool) or (not self._alone and self._pool.room() > 0)
+
+    def start(self, trial: Trial, impatient: bool = False) -> int:
+        draft = self._arena.draft(trial).changed({"controller_timeout_s": IMPATIENT_S} if impatient else None)
+        paths, ticket = self._parcel.packed_paths(draft.data), next(self._tickets)
+        self._pool.submit(ticket, Job(draft=asdict(draft), paths=paths, timeout_s=RUN_TIMEOUT_S, keep=True, judge=True))
+        return ticket
+
+    def wait(self, ticket: int) -> Sighting:
+        while ticket not in self._done:
+            self._pool.room()  # which says so if the workers have gone
+            if taken := self._pool.take():
+                self._done[taken[0]] = taken[1]
+        result = self._done.pop(ticket)
+        verdict = result.get("verdict") or lost_verdict("a run of the hunt", result)
+        if result["status"] != "done" and verdict["requirements"]["runs"]["result"] != "failed":
+            raise RunError(f"a run of the hunt stopped, and no controller caused that: {result['reason']}")
+        content = result.get("content", b"") if "verdict" in result else b""
+        return Sighting(verdict, result.get("fingerprint"), content, tuple(result.get("mistakes", ())))
+
+    def run(self, trial: Trial, impatient: bool = False) -> Sighting:
+        return self.wait(self.start(trial, impatient))
+
+
+def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -> HuntOutcome:
+    """Hunt, and write each finding's files and the report. Those are written also if it is interrupted."""
+    seed = scenario.settings.seed if quest.seed is None else quest.seed
+    if not 1 <= quest.runs <= MAX_RUNS:
+        raise InputError("runs", f"is {quest.runs}; give from 1 to {MAX_RUNS:,}")
+    if seed < 0:
+        raise InputError("seed", f"is {seed}; give 0 or more")
+    arena = arena_of(scenario)
+    check_scenario(arena.draft(Search(arena, seed).draw()))
+    parcel = pack_files([arena.base.data])
+    with cluster.connect(where.scheduler, where.workers, quest.runs) as client:
+        folder = output_folder(where.out, f"{scenario.draft.name}-hunt", [REPORT, FIRST], where.force)
+        _clear(folder)
+        hunt = HuntOutcome(scenario.draft.name, seed, folder / REPORT, Tally(arena))
+
+        @contextmanager
+        def runner() -> Iterator[Runner]:
+            with closing(cluster.Pool(client, parcel, watcher.tell)) as pool:
+                yield Runner(arena, parcel, pool)
+
+        try:
+            with watcher.bar(quest.runs, 0) as progress:
+                Hunt(arena, quest, hunt, runner, watcher.tell).run(progress)
+        except (KeyboardInterrupt, RunError) as error:
+            hunt.stopped = str(error) or "it was interrupted"
+            write_hunt_report(hunt, scenario)
+            for found in hunt.findings:
+                watcher.tell(f"{found.scenario}: {found.story}")
+            watcher.tell(f"The hunt so far is in {hunt.report}")
+            raise
+    write_hunt_report(hunt, scenario)
+    return hunt
+
+
+def _clear(folder: Path) -> None:
+    """An earlier hunt's files must not pass for this one's."""
+    (folder / REPORT).unlink(missing_ok=True)
+    for number in count(1):
+        if not (file := folder / f"found-{number}.toml").exists():
+            return
+        file.unlink()
+        file.with_suffix(".h5").unlink(missing_ok=True)
+
+
+class Hunt:
+    """Each call of `runner` gives new processes."""
+
+    def __init__(
+        self,
+        arena: Arena,
+        quest: Quest,
+        outcome: HuntOutcome,
+        runner: Callable[[], AbstractContextManager[Runner]],
+        tell: Callable[[str], None],
+    ) -> None:
+        self._arena, self._quest, self._outcome, self._runner, self._tell = arena, quest, outcome, runner, tell
+        self._entities = {str(target) for alike in arena.targets.values() for target in alike}
+
+    def run(self, progress: Callable[[float], None]) -> None:
+        outcome, first = self._outcome, None
+        with self._runner() as runner:
+            for trial, sighting in self._sightings(runner):
+                self._count(trial, sighting)
+                progress(outcome.runs)
+                first = first or (trial, sighting)
+                if requirement := self._news(trial, sighting):
+                    self._follow_up(runner, requirement, trial, sighting)
+                    if not self._quest.every or sighting.hung:  # each further hang would take as long to show
+                        outcome.stopped = "a controller hung" * (self._quest.every and outcome.runs < self._quest.runs)
+                        return
+        if first and not outcome.findings:
+            self._repeated(*first)
+
+    def _sightings(self, runner: Runner) -> Iterator[tuple[Trial, Sighting]]:
+        """Yield the runs in order. What each is drawn from depends on its number alone, and not on who is quickest."""
+        search, random = Search(self._arena, self._outcome.seed, self._quest.aiming), Random(self._outcome.seed)
+        out: deque[tuple[Trial, int]] = deque()
+        lessons: deque[tuple[Trial, VerdictData, dict[str, list[Moment]]]] = deque()
+        drawn = learned = 0
+        for seen in range(self._quest.runs):
+            while drawn < self._quest.runs and drawn - lag(drawn) < seen and (not out or runner.has_room()):
+                for _ in range(learned, drawn - lag(drawn) + 1):
+                    search.learn(*lessons.popleft())
+                    learned += 1
+                out.append((trial := search.draw(), runner.start(trial)))
+                drawn += 1
+            trial, ticket = out.popleft()
+            yield trial, (sighting := runner.wait(ticket))
+            lessons.append((trial, sighting.verdict, self._moments(sighting, random)))
+
+    def _moments(self, sighting: Sighting, random: Random) -> dict[str, list[Moment]]:
+        if sighting.failed or not self._quest.aiming:
+            return {}
+        with tempfile.TemporaryDirectory(prefix="aggbench-") as scratch:
+            (file := Path(scratch, "run.h5")).write_bytes(sighting.content)
+            return moments_in(RunFile(file), self._entities, random)
+
+    def _count(self, trial: Trial, sighting: Sighting) -> None:
+        outcome, tally = self._outcome, self._outcome.tally
+        outcome.runs += 1
+        outcome.mistakes.update(sighting.mistakes if len(outcome.mistakes) < MAX_MISTAKES else ())
+        tally.add(trial, sighting.verdict)
+
+    def _news(self, trial: Trial, sighting: Sighting) -> str | None:
+        """Return a requirement that it fails, unless a finding with some of the same faults fails that too."""
+        shapes = {strike.shape for strike in trial.strikes}
+        like = [found for found in self._outcome.findings if any(known <= shapes for known in found.shapes)]
+        news = (name for name in sighting.failed if not any(found.covers(sighting, name) for found in like))
+        return next(news, None)
+
+    def _follow_up(self, runner: Runner, requirement: str, trial: Trial, sighting: Sighting) -> None:
+        """Write it at once, so that it outlives a kill. Then shrink it, run it once more, and write it again."""
+        findings = self._outcome.findings
+        file = self._outcome.report.with_name(f"found-{len(findings) + 1}.toml")
+        findings.append(found := Found(requirement, self._outcome.runs, trial, sighting, file))
+        found.write(self._arena)
+        if not self._quest.shrinking:
+            return
+        self._tell(f"Run {found.found_at:,} fails `{requirement}`; shrinking it.")
+        shrinker = Shrinker(self._arena, trial, sighting, requirement, partial(runner.run, impatient=sighting.hung))
+        try:
+            shrinker.shrink()
+        finally:
+            found.trial, found.sighting, found.shrink_runs = shrinker.trial, shrinker.sighting, shrinker.runs
+            found.write(self._arena)
+        found.shapes.append({strike.shape for strike in found.trial.strikes})
+        for other in findings[:-1]:
+            if other.covers(found.sighting, requirement) and any(known <= found.shapes[0] for known in other.shapes):
+                other.shapes.append({strike.shape for strike in trial.strikes})
+                findings.pop().remove()
+                return
+        again, found.shrink_runs = self._repeated(found.trial, found.sighting), found.shrink_runs + 1
+        found.repeats = again.fingerprint == found.sighting.fingerprint and again.fails_as(sighting, requirement)
+        found.sighting = again if found.repeats else found.sighting
+        found.write(self._arena)
+
+    def _repeated(self, trial: Trial, sighting: Sighting) -> Sighting:
+        """Run it in a new process, as `aggbench run` would."""
+        with self._runner() as runner:
+            again = runner.run(trial)
+        self._outcome.repeats &= again.fingerprint == sighting.fingerprint
+        return again
