@@ -21,6 +21,7 @@ from aggbench.formats.series.numerals import MAX_SHOWN, Numbers, read_numbers
 from aggbench.formats.series.quantities import unit_named
 from aggbench.formats.series.readoptions import ReadOptions, cure
 from aggbench.formats.series.sheets import open_sheet
+from aggbench.formats.series.times.lengths import stated_lengths
 from aggbench.formats.series.times.stamps import kind_of
 from aggbench.formats.series.times.timeline import Timeline, read_timeline
 from aggbench.formats.series.times.zonecolumn import zone_columns
@@ -81,12 +82,17 @@ class SeriesFile:
         values = self._in_order(name, timeline, numbers.values)
         found = self._found(timeline, numbers, len(values))
         series = TimeSeries(self.path, name, values, stated, timeline.zone_known, found, tuple(doubts), options.energy)
+        series = series.told(unit)
+        is_energy = series.unit and series.unit.quantity == "energy"
+        if is_energy and (lengths := stated_lengths(sheet, layout, timeline, position, values)):
+            series = series.lasting(lengths.seconds.to_numpy(), timeline.ends)
+            found["length_column"] = lengths.column
         if timeline.ends:
             series = series.from_ends()
             if not self._stamps_given:
                 ending = f"{found['time_column']} is taken to name the end of each interval"
                 series = series.doubted(f"{ending}; if wrong, {cure('stamps', 'start')}")
-        return series.told(unit)
+        return series
 
     def _timeline(self, position: int) -> Timeline:
         sheet, layout = self._sheet, self._layout
@@ -108,7 +114,7 @@ class SeriesFile:
             "where": " and ".join(self._options.where) or None,
             "time_column": " + ".join(map(layout.label, layout.times.used)),
             "stamps": "end" if timeline.ends else "start",
-            **dict.fromkeys(("time_format", "date_order", "zone", "zone_column")),
+            **dict.fromkeys(("time_format", "date_order", "zone", "zone_column", "length_column")),
             "layout": self._sheet.layout,
             "decimal": numbers.decimal,
             "header_line": None if layout.header_line is None else line_number(layout.header_line),

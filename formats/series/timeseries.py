@@ -12,7 +12,15 @@ from aggbench.formats.series.meaning.energy import Energy, energy_kind, register
 from aggbench.formats.series.meaning.units import Origin, Stated
 from aggbench.formats.series.quantities import Unit, unit_named
 from aggbench.formats.series.readoptions import cure
-from aggbench.formats.series.times.steps import interval_lengths_s, lengths_before_s, moved, seconds_of, usual_step_s
+from aggbench.formats.series.times.steps import (
+    EPSILON_S,
+    interval_lengths_s,
+    lengths_before_s,
+    moved,
+    row_lengths_s,
+    seconds_of,
+    usual_step_s,
+)
 
 _KWH = f"{cure('unit')}, such as kWh"
 
@@ -30,6 +38,7 @@ class TimeSeries:
     doubts: tuple[str, ...] = ()  # what was likely but not sure, for the caller to show
     energy: Energy | None = None  # where it is known
     ends: pd.Index | None = None  # the times as written, if they end the intervals that the index starts
+    lengths_s: np.ndarray | None = None  # of each row's interval, where the file states them
 
     @property
     def unit(self) -> Unit | None:
@@ -63,7 +72,8 @@ class TimeSeries:
         if not len(rows):
             raise InputError(self.path, f"has no row at {start}; it runs from {self.time(0)} to {self.time(-1)}")
         ends = None if self.ends is None else self.ends[rows[0] :]
-        return replace(self, values=self.values.iloc[rows[0] :], ends=ends)
+        lengths_s = None if self.lengths_s is None else self.lengths_s[rows[0] :]
+        return replace(self, values=self.values.iloc[rows[0] :], ends=ends, lengths_s=lengths_s)
 
     def time(self, row: int) -> str | float:
         moment = self.values.index[row]
@@ -74,11 +84,27 @@ class TimeSeries:
     def doubted(self, *doubts: str) -> "TimeSeries":
         return replace(self, doubts=(*self.doubts, *doubts))
 
+    def lasting(self, stated_s: np.ndarray, ends: bool) -> "TimeSeries":
+        """Return it with the lengths that the file states, and without the empty rows inside another's interval."""
+        time_s, way = (-self.seconds[::-1], -1) if ends else (self.seconds, 1)
+        stated_s, empty = stated_s[::way], self.values.isna().to_numpy()[::way]
+        keep = ~empty | (time_s + EPSILON_S >= np.maximum.accumulate(np.nan_to_num(time_s + stated_s, nan=-np.inf)))
+        lengths_s = np.where(np.isnan(stated_s[keep]), interval_lengths_s(time_s[keep]), stated_s[keep])
+        return replace(self, values=self.values[keep[::way]], lengths_s=lengths_s[::way])
+
+    def standing_s(self, max_gap_s: float | None = None) -> np.ndarray:
+        """Return how long each row stands. A `max_gap_s` counts before the lengths that the file states."""
+        if self.lengths_s is None or max_gap_s is not None:
+            return row_lengths_s(self.seconds, max_gap_s)
+        steps_s = np.append(np.diff(self.seconds), np.inf)
+        return np.where(self.lengths_s > 0.98 * steps_s, steps_s, self.lengths_s)
+
     def from_ends(self) -> "TimeSeries":
         """Return it with each time, which ends an interval, moved to that interval's start."""
         if len(self.values) < 2:
             raise InputError(self.path, "has one row, whose time ends an interval of unknown length; add rows")
-        lengths_s = np.minimum(lengths_before_s(self.seconds), np.diff(self.seconds, prepend=-np.inf))
+        lengths_s = lengths_before_s(self.seconds) if self.lengths_s is None else self.lengths_s
+        lengths_s = np.minimum(lengths_s, np.diff(self.seconds, prepend=-np.inf))
         starts = moved(self.values.index, -lengths_s)
         return replace(self, values=self.values.set_axis(starts), ends=self.values.index)
 
@@ -129,16 +155,19 @@ class TimeSeries:
             series, lengths_s = self._register_steps()
             taken = "a running total, and its rise in each step"
         else:
-            series = self
-            lengths_s = interval_lengths_s(self.seconds) if self.ends is None else self._to_ends_s(self.ends)
+            series, lengths_s = self, self._intervals_s()
             shortest, longest = lengths_s.min(), lengths_s.max()
             each = f"{shortest:g} s" if shortest == longest else f"step, of {shortest:g} to {longest:g} s"
             taken = f"the energy of each {each}, and"
         series = replace(series, values=series.values * (3600 / lengths_s), found={**self.found, "energy": kind})
         return series.doubted(f"{self.column} is taken as {taken} turned into mean power")
 
-    def _to_ends_s(self, ends: pd.Index) -> np.ndarray:
-        lengths = ends - self.values.index
+    def _intervals_s(self) -> np.ndarray:
+        if self.lengths_s is not None:
+            return self.lengths_s
+        if self.ends is None:
+            return interval_lengths_s(self.seconds)
+        lengths = self.ends - self.values.index
         return np.asarray(lengths.total_seconds() if isinstance(lengths, pd.TimedeltaIndex) else lengths, dtype=float)
 
     def _register_steps(self) -> tuple["TimeSeries", np.ndarray]:
@@ -148,7 +177,7 @@ class TimeSeries:
         if np.isnan(steps.energy).all():
             raise InputError(self.path, f"{self.column} has no two readings in a row to take the difference of")
         values = pd.Series(steps.energy, index=readings.values.index[:-1], name=self.column)
-        return replace(readings, values=values).doubted(*steps.doubts), np.diff(readings.seconds)
+        return replace(readings, values=values, lengths_s=None).doubted(*steps.doubts), np.diff(readings.seconds)
 
     def summary(self) -> dict[str, object]:
         counts = {"rows": len(self.values), "first": self.time(0), "last": self.time(-1), "step_s": self.step_s}

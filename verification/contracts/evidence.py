@@ -15,7 +15,6 @@ from aggbench.formats.series.meaning.units import APART
 from aggbench.formats.series.quantities import Unit, unit_named
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.series.sources import Source, open_source
-from aggbench.formats.series.times.steps import row_lengths_s
 from aggbench.formats.series.timeseries import TimeSeries
 from aggbench.verification.contracts import alignment
 from aggbench.verification.contracts.corrections import OF_POWER, common_unit, converted, shifted
@@ -76,9 +75,7 @@ class Files:
         measured = ready["measured"]
         clock = self._clock(measured)
         time_s = clock.seconds(measured.values.index)
-        evidence = Evidence(
-            clock, time_s, row_lengths_s(time_s, service.measured.max_gap_s), unit.name if unit else None
-        )
+        evidence = Evidence(clock, time_s, measured.standing_s(service.measured.max_gap_s), unit.name if unit else None)
         evidence.values = {key: np.array(signal.value) for key, signal in signals.items() if key not in columns}
         for key, series in ready.items():
             with problems.under(f"{place}.{key}"):
@@ -176,7 +173,7 @@ def _add(evidence: Evidence, key: str, series: TimeSeries, signal: Signal, measu
         evidence.values[key], evidence.sources[key] = values, f"{source}, at the measured times"
         return
     time_s = evidence.clock.seconds(series.values.index)
-    lengths_s = row_lengths_s(time_s, signal.max_gap_s)
+    lengths_s = series.standing_s(signal.max_gap_s)
     if signal.max_gap_s == np.inf:  # a log of changes, whose last entry stands for good
         lengths_s[-1] = max(evidence.time_s[-1] + evidence.lengths_s[-1] - time_s[-1], lengths_s[-1])
     if time_s[0] >= evidence.time_s[-1] + evidence.lengths_s[-1] or time_s[-1] + lengths_s[-1] <= evidence.time_s[0]:

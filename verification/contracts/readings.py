@@ -44,4 +44,6 @@ def _zone(read: TimeSeries) -> str:
 def _times(read: TimeSeries, used: TimeSeries) -> str:
     if "total" in (read.energy, used.found.get("energy")):
         return "the moment of a register's reading"
-    return "the start of its step" if read.ends is None else "the end of its step"
+    side = "the start of its step" if read.ends is None else "the end of its step"
+    column = read.found.get("length_column")
+    return f"{side}, whose length is from the column {column}" if column else side

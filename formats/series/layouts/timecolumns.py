@@ -42,6 +42,8 @@ class TimeColumns:
     columns: list[int]  # with a date, its time of day may follow
     milliseconds: int | None = None
     named_end: bool = False  # whether their names say that a time ends its interval
+    named_start: bool = False
+    until: int | None = None  # the column that ends each interval, where the time starts it
     rivals: tuple[int, ...] = ()  # other columns that could as well be the time
 
     @property
@@ -67,7 +69,23 @@ def find_times(path: Path, names: list[str], usual: list[str], rows: Rows, optio
         alike = [c for c in ranks if ranks[c] == ranks.get(lead) and usual[c] == "stamp"]
         times = replace(times, rivals=tuple(c for c in alike if any(_cell(r, c) != _cell(r, lead) for r in rows)))
     said = " ".join(words[c] for c in times.columns)
+    if times.kind in TIMES and not _is_end(said):
+        times = replace(times, named_start=bool(_START.search(said)), until=_until(times, words, usual, ranks))
     return replace(times, named_end=_is_end(said) and not re.search(r"\d ?(-|to|bis) ?\d+:", _clock_text(rows, times)))
+
+
+def _until(times: TimeColumns, words: list[str], usual: list[str], ranks: dict[int, tuple[bool, ...]]) -> int | None:
+    """The end is written as the start is, on the same clock, and is no bound of the whole file."""
+    start = times.columns[-1]
+    for column, (_, coarse, clerical, _, is_end) in ranks.items():
+        alike = usual[column] == usual[start] != "date" and _in_utc(words[column]) == _in_utc(words[start])
+        if is_end and alike and not coarse and not clerical:
+            return column
+    return None
+
+
+def _in_utc(words: str) -> bool:
+    return bool(re.search("utc|gmt", words))
 
 
 def _cell(row: list[str], column: int) -> str:
@@ -94,7 +112,7 @@ def _ranks(words: list[str], usual: list[str], rows: Rows) -> dict[int, tuple[bo
     for c, count in different.items():
         coarse = 2 * count <= most and not (usual[c] == "date" and "clock" in usual)
         # Where a file gives both, UTC has no repeated hour.
-        utc = usual[c] == "stamp" and bool(re.search("utc|gmt", words[c])) and not (_is_end(words[c]) and has_start)
+        utc = usual[c] == "stamp" and _in_utc(words[c]) and not (_is_end(words[c]) and has_start)
         ranks[c] = (usual[c] == "clock", coarse, clerical[c], not utc, _is_end(words[c]))
     return ranks
 

@@ -24,7 +24,13 @@ def moved(index: pd.Index, by_s: np.ndarray | float) -> pd.Index:
 def interval_lengths_s(time_s: np.ndarray) -> np.ndarray:
     """Return the length of the interval that each time starts. A clock's jitter does not change it."""
     lengths_s, step_s = row_lengths_s(time_s), usual_step_s(time_s)
-    lengths_s = np.where(np.abs(lengths_s - step_s) < 0.02 * step_s, step_s, lengths_s)
+    if len(time_s) > 3 and abs(lengths_s[-2] - lengths_s[-3]) < EPSILON_S:  # the last row keeps the latest rate
+        lengths_s[-1] = lengths_s[-2]
+    usual = np.abs(lengths_s - step_s) < 0.02 * step_s
+    jitters = np.count_nonzero(np.abs(lengths_s - step_s) < EPSILON_S) < 0.9 * np.count_nonzero(usual)
+    lengths_s = np.where(usual, step_s, lengths_s)
+    if jitters and np.count_nonzero(usual) > 0.9 * len(usual):
+        return np.where(usual, np.diff(time_s)[usual[:-1]].mean(), lengths_s)
     return lengths_s if len(time_s) < 2 else np.minimum(lengths_s, _grid_s(np.diff(time_s).round(3)))
 
 
