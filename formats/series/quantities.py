@@ -51,8 +51,8 @@ _SPELLINGS = {
     "h": "hr hrs hour hours",
     "d": "day days",
     "W": "watt watts",
-    "kW": "kilowatt kilowatts kwel",
-    "MW": "megawatt megawatts mwel maw",
+    "kW": "kilowatt kilowatts kwe kwel kwac",
+    "MW": "megawatt megawatts mwe mwel mwac maw",
     "Wh": "whr watthour watthours watt-hour watt-hours",
     "kWh": "kwhr kilowatthour kilowatthours kilowatt-hour kilowatt-hours",
     "MWh": "mwhr megawatthour megawatthours megawatt-hour megawatt-hours",
@@ -68,14 +68,23 @@ _KNOWN = {unit.name.casefold(): unit for unit in _UNITS}
 _KNOWN |= {word: _KNOWN[name.casefold()] for name, words in _SPELLINGS.items() for word in words.split()}
 _BRACKET = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
 _ENDING = re.compile(r"(.*?)(?:[ _]in[ _]|\s*[/,]\s*|[ _.-]+)([^\s_/,.-]+)")
-_INNER = re.compile(r"(?<![a-z/])([kmg]wh?|[km]var|m?hz)(?![a-z/])", re.IGNORECASE)
+_INNER = re.compile(r"(?<![a-z/])([kmg]wh?|[km]var|m?hz|(?:kilo|mega)watts?(?:[- ]?hours?)?)(?![a-z/])", re.IGNORECASE)
+_CAMEL = re.compile(r"(?<=[a-z])((?<!pea)kW[hH]?|[KM][Ww][hH]?|Wh|m?Hz)(?=$|[A-Z][a-z]|[_ ])")  # as in `usageKwh`
+_WATT_HOURS = re.compile(r"(?<![a-z])([kmg]?w)[·⋅*.-]h(?![a-z])", re.IGNORECASE)
+# Energy per hour is power. Per quarter-hour or per interval, it is that of a row.
+_PER_HOUR = re.compile(r"(?<![a-z])([kmg]?w)h ?/ ?h(?:our|r)?(?![a-z])", re.IGNORECASE)
+_PER_ROW = re.compile(r"(?<=wh) ?/ ?(\d+ ?min\w*|hh|qh|half[- ]?hour|interval\w*|period\w*)", re.IGNORECASE)
 _PHASE = re.compile(r"(.*\S)\s*[(\[][ABC][)\]]\s*")
 _PER_UNIT = re.compile(r"(.*?)(?:[ _]in[ _]|\s*[/,]\s*|[ _]+)p\.\s?u\.?", re.IGNORECASE)
 
 
 def find_unit(text: str) -> Unit | None:
-    word = re.sub(r"[\s^]", "", unicodedata.normalize("NFKC", text.replace("º", "°"))).strip("[]()")
+    word = re.sub(r"[\s^]", "", unicodedata.normalize("NFKC", _respelt(text))).strip("[]()")
     return Unit("mW", "power", 1e-3) if word == "mW" else _KNOWN.get(word.casefold())
+
+
+def _respelt(text: str) -> str:
+    return _PER_ROW.sub("", _PER_HOUR.sub(r"\1", _WATT_HOURS.sub(r"\1h", text.replace("º", "°"))))
 
 
 def unit_named(name: str) -> Unit:
@@ -85,6 +94,7 @@ def unit_named(name: str) -> Unit:
 
 def split_name(name: str) -> tuple[str, Unit | None]:
     """Return a column's name without its unit, and the unit: `Power [kW]`, `P (MW)`, `power_kw`, `P in W`."""
+    name = _respelt(name)
     if phased := _PHASE.fullmatch(name):  # after a unit, (A) is a phase and no current
         stem, unit = split_name(phased[1])
         if unit and unit.quantity != "time" and find_unit(unit.name):
@@ -105,7 +115,7 @@ def split_name(name: str) -> tuple[str, Unit | None]:
         letter = len(found_end[2]) == 1 and unit.name not in ("W", "s", "%")
         if not letter and (unit.quantity != "time" or unit.scale <= 1):
             return found_end[1], unit
-    if inner := _INNER.search(bare) or re.search(r"(?<=[a-z])([kKM]Wh?|m?Hz)$", bare):
+    if inner := _INNER.search(bare) or _CAMEL.search(bare):
         return bare, find_unit(inner[1])
     if brackets and re.fullmatch(r"[^\s\d-]\S*", other := brackets[-1][1] or ""):
         return bare, unit_named(other)

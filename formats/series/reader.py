@@ -15,8 +15,9 @@ from aggbench.formats.series.layouts.layout import find_layout, series_score
 from aggbench.formats.series.layouts.names import find_column
 from aggbench.formats.series.layouts.nem12 import unfold_nem12
 from aggbench.formats.series.layouts.recipes import recipe_for
+from aggbench.formats.series.meaning.gaps import drop_flagged, drop_sentinels
 from aggbench.formats.series.meaning.labels import check_one_series, chosen_lines, conditions_of, is_identifier
-from aggbench.formats.series.meaning.units import Origin, Stated, stated_unit, unused_factors
+from aggbench.formats.series.meaning.units import Origin, Stated, stated_unit, unused_factor
 from aggbench.formats.series.numerals import MAX_SHOWN, Numbers, read_numbers
 from aggbench.formats.series.quantities import unit_named
 from aggbench.formats.series.readoptions import ReadOptions, cure
@@ -28,7 +29,6 @@ from aggbench.formats.series.times.zonecolumn import zone_columns
 from aggbench.formats.series.timeseries import TimeSeries
 
 MAX_SERIES_MB = 2000
-_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0)
 
 
 class SeriesFile:
@@ -70,19 +70,22 @@ class SeriesFile:
             sheet, layout, timeline.lines, timeline.index, self._conditions, used
         )
         numbers = read_numbers(sheet, timeline.lines, position, name, options, layout.decimals)
-        doubts += numbers.doubts + _drop_sentinels(name, numbers.values)
-        doubts += unused_factors(sheet, layout, timeline.lines, position)
+        doubts += numbers.doubts + drop_sentinels(name, numbers.values)
+        doubts += drop_flagged(sheet, layout, timeline.lines, name, numbers.values)
+        doubts += filter(None, [factor := unused_factor(sheet, layout, timeline.lines, position)])
         if np.isnan(numbers.values).all():
             raise InputError(self.path, f"{name} has no values; choose another column")
         stated = stated_unit(sheet, layout, timeline.lines, position, numbers, overruled=unit is not None)
+        energy = options.energy
         if self._recipe:
             doubts += self._recipe.doubts(options)
-            if not stated and name in self._recipe.units:
+            energy = energy or ("total" if name in self._recipe.registers else None)
+            if name in self._recipe.units:
                 stated = Stated(unit_named(self._recipe.units[name]), Origin.RECIPE)
-        values = self._in_order(name, timeline, numbers.values)
+        values = self._in_order(name, timeline, numbers.values, doubts)
         found = self._found(timeline, numbers, len(values))
-        series = TimeSeries(self.path, name, values, stated, timeline.zone_known, found, tuple(doubts), options.energy)
-        series = series.told(unit)
+        series = TimeSeries(self.path, name, values, stated, timeline.zone_known, found, tuple(doubts), energy)
+        series = replace(series, factor=factor).told(unit)
         is_energy = series.unit and series.unit.quantity == "energy"
         if is_energy and (lengths := stated_lengths(sheet, layout, timeline, position, values)):
             series = series.lasting(lengths.seconds.to_numpy(), timeline.ends)
@@ -145,7 +148,7 @@ class SeriesFile:
             raise InputError(self.path, f"{layout.label(position)} is the time; columns count from 1, with the time")
         return position
 
-    def _in_order(self, name: str, timeline: Timeline, numbers: np.ndarray) -> pd.Series:
+    def _in_order(self, name: str, timeline: Timeline, numbers: np.ndarray, doubts: list[str]) -> pd.Series:
         """Sort the rows, and make one of those that have the same time."""
         values, lines = pd.Series(numbers, index=timeline.index, name=name, copy=False), timeline.lines
         if timeline.index.hasnans:
@@ -157,7 +160,11 @@ class SeriesFile:
         if values.index.is_monotonic_increasing and values.index.is_unique:
             return values
         groups = values.groupby(level=0)
-        if self._options.repeated is None and (clashes := groups.max() > groups.min()).any():
+        clashes = groups.max() > groups.min()
+        if self._options.repeated in (None, "mean") and clashes.mean() > 0.5:
+            self._check_one_table()
+            doubts.append(f"{name} has several values at most times, which are averaged, so it may be several series")
+        if self._options.repeated is None and clashes.any():
             advice = self._clash_advice(int(clashes.sum()), len(clashes), len(values))
             problems = [
                 f"lines {' and '.join(str(line + 1) for line in lines[values.index == time][:3])}: "
@@ -167,6 +174,15 @@ class SeriesFile:
             raise InputError(self.path, *problems[:-1], f"{problems[-1]}; {advice}")
         return groups.agg(self._options.repeated or "first")
 
+    def _check_one_table(self) -> None:
+        """For rows whose times come again: under a header of their own, they are another series."""
+        lead = self._layout.times.columns[0]
+        lines = self._sheet.filled_lines(self._layout.first_line)
+        codes, texts = self._sheet.texts(lines, lead)
+        if (name := self._layout.names[lead]) and name in texts:
+            again = f"line {lines[codes == texts.index(name)][0] + 1}: another table begins, with the same times"
+            raise InputError(self.path, f"{again} and other values; save each table as a file of its own")
+
     def _clash_advice(self, clashes: int, times: int, rows: int) -> str:
         """Only where a few times clash is one of their values likely to be the right one."""
         if self._layout.times.kind == "date" and len(self._layout.times.columns) == 1:
@@ -175,16 +191,6 @@ class SeriesFile:
             several = f"most times do, so if it holds several series, {cure('where')}"
             return f"{several}; only if all are readings of one, {cure('repeated')}"
         return f"mend them, {cure('zone')} if the clocks went back, or else {cure('repeated', 'first', 'last', 'mean')}"
-
-
-def _drop_sentinels(name: str, values: np.ndarray) -> list[str]:
-    """Loggers write -9999 for a missing value. It is one only where the real values are nowhere near."""
-    marked = np.isin(values, _SENTINELS)
-    if not marked.any() or np.nanmin(values[~marked], initial=0) < values[marked].max() / 5:
-        return []
-    doubt = f"{name}: {values[marked][0]:g} is read as a missing value, in {np.count_nonzero(marked):,} rows"
-    values[marked] = np.nan
-    return [doubt]
 
 
 def read_series(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError
-from aggbench.formats.series.meaning.energy import Energy, energy_kind, register_steps
+from aggbench.formats.series.meaning.energy import Energy, check_no_register, energy_kind, register_steps
 from aggbench.formats.series.meaning.units import Origin, Stated
 from aggbench.formats.series.quantities import Unit, unit_named
 from aggbench.formats.series.readoptions import cure
@@ -39,6 +39,7 @@ class TimeSeries:
     energy: Energy | None = None  # where it is known
     ends: pd.Index | None = None  # the times as written, if they end the intervals that the index starts
     lengths_s: np.ndarray | None = None  # of each row's interval, where the file states them
+    factor: str | None = None  # the doubt about a multiplier that the file holds
 
     @property
     def unit(self) -> Unit | None:
@@ -136,6 +137,8 @@ class TimeSeries:
             raise InputError(self.path, f"{self.column} is to be a running total, and has no unit of energy; {_KWH}")
         if self.energy == "step" and self.unit is None:
             raise InputError(self.path, f"{self.column} is to be energy, and states no unit; {_KWH}")
+        if self.unit is None and wanted.quantity == "power":
+            series = self.doubted(*check_no_register(self.path, self.column, self.seconds, self.values.to_numpy(float)))
         if (given.quantity, wanted.quantity) == ("energy", "power") and self.step_s:
             series, given = self._mean_power(), Unit(given.name, "power", given.scale)
         elif self.energy == "total":
@@ -159,6 +162,8 @@ class TimeSeries:
             shortest, longest = lengths_s.min(), lengths_s.max()
             each = f"{shortest:g} s" if shortest == longest else f"step, of {shortest:g} to {longest:g} s"
             taken = f"the energy of each {each}, and"
+            if self.energy is None and len(self.values) > 2 and self.values.min() == self.values.max() > 0:
+                series = self.doubted(f"{self.column} never changes; if it is a register, {cure('energy', 'total')}")
         series = replace(series, values=series.values * (3600 / lengths_s), found={**self.found, "energy": kind})
         return series.doubted(f"{self.column} is taken as {taken} turned into mean power")
 

@@ -49,6 +49,10 @@ def common_unit(service: Service, columns: Mapping[str, TimeSeries]) -> Unit | N
 def converted(series: TimeSeries, signal: Signal, unit: Unit | None, for_kind: bool = False) -> TimeSeries:
     """Return the column scaled and in `unit`. `for_kind` says that no key asks for power, only the service's kind."""
     stated = series.stated
+    if series.factor and (unit is None or unit.quantity in ("power", "energy")):
+        if "scale" not in signal.model_fields_set:
+            raise InputError(series.path, series.factor)
+        series = replace(series, doubts=tuple(doubt for doubt in series.doubts if doubt != series.factor))
     if stated is None:
         taken = unit.name if unit else "that of the contract's numbers"
         series = series.doubted(f"{series.column} states no unit, and is taken to be in {taken}")

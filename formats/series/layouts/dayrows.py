@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from aggbench.formats.errors import InputError
 from aggbench.formats.series.layouts.recipes import DAY_ROWS
 from aggbench.formats.series.layouts.unfolded import LinedRows, Unfolded, unfold
@@ -85,11 +87,13 @@ def _numbers(header: list[str]) -> _Intervals | None:
 def _rows(sheet: Sheet, header_line: int, lines: list[int], date: int, intervals: _Intervals) -> LinedRows:
     """Text beside the date is kept, since it may name the series or the unit. A day's total is not."""
     header, first = sheet.row(header_line), sheet.row(lines[0])
+    days_repeat = len(sheet.texts(np.array(lines), date)[1]) < len(lines)  # then a number may tell their rows apart
+    before = range(min(intervals.times) if days_repeat else 0)
     kept = [
         c
         for c, (name, cell) in enumerate(zip(header, first, strict=False))
         if c != date and c not in intervals.times and name and not kind_of(cell)
-        if is_identifier(name) or not (is_number(cell) or is_missing(cell))
+        if is_identifier(name) or (c in before and cell.isdecimal()) or not (is_number(cell) or is_missing(cell))
     ]
     value = f"value [{intervals.unit.name}]" if intervals.unit else "value"
     date_name = header[date] if date < len(header) else "date"

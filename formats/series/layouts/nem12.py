@@ -43,7 +43,7 @@ def _rows(sheet: Sheet) -> LinedRows:
         yield from day
         day = []
         if row[0] == "200":
-            if len(row) < 9 or row[8] not in ("1", "5", "10", "15", "30", "60"):
+            if len(row) < 9 or row[8].lstrip("0") not in ("1", "5", "10", "15", "30", "60"):
                 raise _damaged(sheet, line, "a record 200 needs the interval's minutes as its ninth cell")
             channel = row
         elif row[0] == "300":

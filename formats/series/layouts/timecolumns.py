@@ -24,10 +24,11 @@ _PERIOD = re.compile(
     r"(settlement|trading|delivery|opr|time)?(period|interval)(id|no|number)?|sp|isp|ptu|pte|periodo|quarter(hour)?"
 )
 _END = re.compile(
-    r"\b((interval|period|time|hour|date)?(end|ending)(time|date|datetime)?|stop|to|until|bis|ende|endzeit|til|tot"
-    r"|eind(datum|tijd)?|slut|fin)\b"
+    r"\b((interval|period|time|hour|date)?(end|ending)(time|date|datetime)?|stop|to|until|bis|til|till|tot"
+    r"|(perioden|intervall|zeit)?ende|end(zeit|zeitpunkt|datum)|eind(e|datum|tijd)?|slutt?(tid|tidspunkt|dato|datum)?"
+    r"|fin|fine|fim|hasta|loppuaika|päättymisaika)\b|^he$"
 )
-_START = re.compile(r"start|begin|\b(from|von|ab|fra|van|début|debut)\b")
+_START = re.compile(r"start|begin|\b(from|von|ab|fra|van|début|debut|desde|inicio|início|inizio|alkuaika)\b")
 # When a row was written, which is not the time that it is about.
 _CLERICAL = re.compile(r"publi|creat|issue|insert|receiv|ingest|modif|updat|export|download|\brun\b")
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.series.quantities import words_of
@@ -14,7 +15,9 @@ from aggbench.formats.series.times.steps import EPSILON_S, row_lengths_s
 
 Energy = Literal["step", "total"]
 _REGISTER = re.compile(r"cumul|kumul|counter|lifetime|zählerstand|zaehlerstand|meterstand|\b[12] 8 [0-9]\b")
+_READING = re.compile(r"reading|register|stand\b|\bstand|index|lukema|ställning")  # or an interval's
 SURE_S, SURE_RISES = 2 * 86400, 48  # no load rises for so long
+LEAP = 20  # times any other step of a register
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,34 @@ def energy_kind(path: Path, name: str, time_s: np.ndarray, values: np.ndarray) -
     named = bool(_REGISTER.search(words_of(name)))
     rising = len(known) > 2 and rises > 0 and rises >= (3 if resets == falls else 20) * falls
     # A register that counts down for export, or in coarse ticks, still moves by little against its size.
-    creeping = rises > 0 and np.abs(changes).max() < 1e-3 * np.abs(known).min() and rises >= 3 * falls
+    share = np.abs(changes).max(initial=0) / max(np.abs(known).min(), 1e-100)
+    creeping = 0 < share < 1e-3 and (rises >= 3 * falls or falls >= 3 * rises)
+    named |= 0 < share < 1e-2 and not rising and bool(_READING.search(words_of(name)))
     if not (rising or creeping or named):
         return "step"
-    if rising and (named or (not falls and rises >= SURE_RISES and time_s[-1] - time_s[0] >= SURE_S)):
+    if rising and (named or _rises_for_days(time_s, changes)):
         return "total"
-    how = "only rises" if rising and not falls else "mostly rises" if rising or creeping else "is named"
-    span = f"{name} {how} as a meter's running total does, and runs from {known[0]:g} to {known[-1]:g}"
+    how = "only rises" if rising and not falls else "mostly rises" if rising else "creeps" if creeping else "is named"
+    span = f"{name} {how} as a meter's running total does, and runs from {known.min():g} to {known.max():g}"
     raise InputError(path, f"{span}; {cure('energy')} to total if it is one, or to step if each row has its own energy")
+
+
+def check_no_register(path: Path, name: str, time_s: np.ndarray, values: np.ndarray) -> list[str]:
+    """For a column with no unit that is about to be taken for power."""
+    named = _REGISTER.search(words_of(name))
+    if not named and time_s[-1] - time_s[0] < SURE_S:
+        return []
+    changes = np.diff(values[~np.isnan(values)])
+    rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+    said = f"{name} states no unit, and rises as a meter's running total does; {cure('unit')}, such as kWh"
+    if named and rises > 3 * falls:
+        raise InputError(path, said)
+    return [said] if rises >= SURE_RISES and rises >= 100 * falls else []
+
+
+def _rises_for_days(time_s: np.ndarray, changes: np.ndarray) -> bool:
+    rises = np.count_nonzero(changes > 0)
+    return bool(not (changes < 0).any() and rises >= SURE_RISES and time_s[-1] - time_s[0] >= SURE_S)
 
 
 def register_steps(path: Path, name: str, time_s: np.ndarray, readings: np.ndarray) -> Steps:
@@ -55,7 +78,9 @@ def register_steps(path: Path, name: str, time_s: np.ndarray, readings: np.ndarr
     known = np.flatnonzero(~np.isnan(readings))
     before, after = readings[known[:-1]], readings[known[1:]]
     level = _level_before_fall(before, after)
-    returns = known[:-1][(after > before) & (before < level / 2) & (after >= level)]
+    comes_back = (after > before) & (before < level / 2) & (after >= level)
+    next_change = pd.Series(comes_back, dtype=float).where(after != before).bfill()
+    returns = known[:-1][next_change.to_numpy() == 1]  # with the steps that it stays out for
     energy[returns] = np.nan
     largest = np.nanmax(energy, initial=0.0)
     wraps = 10 ** np.ceil(np.log10(np.maximum(readings[falls], 1)))
@@ -66,7 +91,21 @@ def register_steps(path: Path, name: str, time_s: np.ndarray, readings: np.ndarr
     if unknown := np.count_nonzero(~rolled) + len(returns):
         doubts.append(f"{name} is reset or set back, so {unknown:,} of its steps count as gaps")
     energy[np.diff(time_s) > row_lengths_s(time_s)[:-1] + EPSILON_S] = np.nan  # a mean over a gap would hide its peak
-    return Steps(energy, doubts)
+    return Steps(energy, doubts + _leap(name, readings, energy))
+
+
+def _leap(name: str, readings: np.ndarray, energy: np.ndarray) -> list[str]:
+    """A new meter looks the same as a real peak, which must not be hidden."""
+    rises = np.flatnonzero(energy > 0)
+    if len(rises) < 4:
+        return []
+    second, step = rises[np.argpartition(energy[rises], -2)[-2:]]
+    if energy[step] < LEAP * energy[second]:
+        return []
+    leap = f"{name} leaps from {readings[step]:g} to {readings[step + 1]:g} in one step, which counts as energy"
+    if readings[step] == 0:
+        return [f"{leap}; if 0 stands for no reading, {cure('missing', '0')}"]
+    return [f"{leap}; if the meter was replaced, list that step under excused"]
 
 
 def _level_before_fall(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -10,23 +10,27 @@ import pandas as pd
 from aggbench.formats.errors import InputError, suggest
 from aggbench.formats.series.layouts.layout import Layout
 from aggbench.formats.series.layouts.names import find_column
-from aggbench.formats.series.quantities import words_of
+from aggbench.formats.series.numerals import is_missing
+from aggbench.formats.series.quantities import find_unit, words_of
 from aggbench.formats.series.readoptions import cure
 from aggbench.formats.series.sheets import Sheet
 
 _THINGS = (
     "entity|sensor|meter|channel|kanal|tag|field|measurement|register|device|series|variable|parameter|metric|topic"
     "|obis|direction|richtung|area|region|zone|country|site|node|station|location|plant|asset|inverter|turbine"
-    "|suffix|zähler|zählpunkt|messpunkt"
+    "|suffix|zähler|zählpunkt|messpunkt|customer|contador"
 )
 _CODES = "nmi|mpan|mprn|ean|duid|ptid|serial|cups|prm"
 # A `step name` or a `bid id` may well change within one series.
 _SERIES = re.compile(rf"\b({_THINGS}|{_CODES})\b|^(unit ?)?(id|name)$|^unit$")
-_IDENTIFIER = re.compile(rf"(.* )?(id|{_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table")
+_IDENTIFIER = re.compile(
+    rf"(.* )?(id|{_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table|customer|contador"
+)
 # These describe a row of one series.
 _REMARK = re.compile(
     r"status|quality|qualit|flag|comment|remark|bemerkung|estimat|valid|weekday|season|weather|tarif|error|alarm"
-    r"|\b(state|notes?|mode|dst|day|month|wind dir\w*|file|event)\b"
+    r"|missing|health|kvalit|kwalit|geschat|calidad|obtenci|resolu|duration"
+    r"|\b(state|notes?|mode|dst|day|month|wind dir\w*|file|event|evt|msg|message|estado|stato|statut|laatu|peak|piek)\b"
 )
 
 
@@ -43,6 +47,10 @@ class Condition:
 def is_identifier(name: str) -> bool:
     """Whether a column of numbers with this name tells things apart, and measures nothing."""
     return bool(_IDENTIFIER.fullmatch(words_of(name)))
+
+
+def is_remark(name: str) -> bool:
+    return bool(_REMARK.search(words_of(name)))
 
 
 def conditions_of(sheet: Sheet, layout: Layout, where: Sequence[str]) -> list[Condition]:
@@ -77,7 +85,7 @@ def check_one_series(
 
     The columns in `used` hold the numbers themselves or their zone.
     """
-    numbers = [c for c in layout.value_columns if is_identifier(layout.names[c])]
+    numbers = [c for c in layout.value_columns if is_identifier(layout.names[c]) or _numbers_things(sheet, layout, c)]
     has_repeats = not index.is_monotonic_increasing or not index.is_unique
     has_repeats = has_repeats and not index.dropna().is_unique
     others = [c for c in layout.value_columns[:40] if c not in numbers] if has_repeats else []
@@ -95,11 +103,11 @@ def check_one_series(
         if column in others:
             if label.is_grid():
                 refusals.append(label)
-        elif patterns.get(column) != "*" and label.parts_repeats():
+        elif label.parts_repeats(mostly=patterns.get(column) == "*"):
             refusals.append(label)
         elif column in patterns and (patterns[column] == "*" or not label.interleaves()):
             doubts.append(f"the rows of {label.name} {label.listed} are read as one series")
-        elif label.is_remark or (len(label.texts) > max(len(lines) / 2, 3)):
+        elif label.describes_rows():
             continue
         elif _SERIES.search(words_of(label.name)) or label.interleaves():
             refusals.append(label)
@@ -112,6 +120,21 @@ def check_one_series(
     return doubts
 
 
+def _numbers_things(sheet: Sheet, layout: Layout, column: int) -> bool:
+    """Whether a column such as `sensor` counts 1, 2, 1, 2. One called `meter` may as well hold its readings."""
+    if not re.fullmatch(rf"{_THINGS}|phase|address|slave", words_of(layout.names[column])):
+        return False
+    codes, texts = sheet.texts(np.arange(layout.first_line, min(layout.first_line + 200, len(sheet))), column)
+    in_turn = np.array_equal(codes, np.arange(len(codes)) % len(texts))
+    return in_turn and 1 < len(texts) <= len(codes) / 3 and all(map(str.isdecimal, texts))
+
+
+def _are_units(texts: list[str]) -> bool:
+    """Whether they are units of one quantity, or durations, which a series may change between."""
+    units = [find_unit(re.sub(r"^\d+ ?(?=min)", "", text)) for text in texts]
+    return {unit and unit.quantity for unit in units} in ({"power"}, {"energy"}, {"time"})
+
+
 class _Label:
     """A column's different texts. `codes` and `times` are each row's place among them, and among the sorted times."""
 
@@ -120,18 +143,18 @@ class _Label:
         self._count = int(times.max(initial=-1)) + 1
         self._repeats = len(times) - self._count
         self.pairs = len(pd.unique(times * len(texts) + codes)) if self._repeats else self._count
-        self.is_remark = bool(_REMARK.search(words_of(name)))
+        self.is_remark = is_remark(name)
 
     @property
     def listed(self) -> str:
         shown = ", ".join(repr(text[:60]) for text in self.texts[:12])
         return shown + f" and {len(self.texts) - 12:,} more" * (len(self.texts) > 12)
 
-    def parts_repeats(self) -> bool:
-        """Whether it differs between rows with one time. A remark may do so now and then, for a correction."""
+    def parts_repeats(self, mostly: bool) -> bool:
+        """Whether it differs between rows with one time. A remark may do so now and then, as may parts of one."""
         if len(self.texts) == len(self._times) > 12 and self._count > 1:  # each row's own number
             return False
-        return self.pairs - self._count > (self._count / 2 if self.is_remark else 0)
+        return self.pairs - self._count > (self._count / 2 if self.is_remark or mostly else 0)
 
     def is_grid(self) -> bool:
         """Whether the same few values come back at most times, as the numbers of meters do."""
@@ -143,8 +166,24 @@ class _Label:
         in_file = np.count_nonzero(np.diff(self._codes))
         return bool(in_time > 2 * in_file or (in_time > 3 and in_time > 0.6 * len(self._codes)))
 
+    def describes_rows(self) -> bool:
+        """Whether it is a remark, free text, or a unit that is left out or changes now and then."""
+        if self.is_remark or len(self.texts) > max(len(self._codes) / 2, 3):
+            return True
+        written = [text for text in self.texts[:20] if not is_missing(text)]
+        return _are_units(written) and (len(written) == 1 or not self.interleaves())
+
+    def _example(self) -> str:
+        """Values that begin alike may share the times between them, as `Import day` and `Import night` do."""
+        first = next(filter(None, self.texts))
+        start = first.rpartition(" ")[0]
+        alike = np.array([text.startswith(f"{start} ") for text in self.texts])
+        times = self._times[alike[self._codes]]
+        shared = start and self._repeats and alike.sum() > 1 and len(times) == len(pd.unique(times))
+        return f"{start} *" if shared else first
+
     def refusal(self) -> str:
-        example = f"{self.name}={next(filter(None, self.texts))}"
+        example = f"{self.name}={self._example()}"
         advice = f'{cure("where")} to one of them, as in "{example}"'
         if not self._repeats and not self.interleaves():
             advice += f', or to "{self.name}=*" if they are parts of one'

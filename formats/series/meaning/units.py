@@ -10,13 +10,16 @@ import numpy as np
 from aggbench.formats.errors import InputError
 from aggbench.formats.series.layouts.layout import Layout
 from aggbench.formats.series.meaning.labels import is_identifier
-from aggbench.formats.series.numerals import Numbers
+from aggbench.formats.series.numerals import Numbers, is_missing, is_number
 from aggbench.formats.series.quantities import Unit, find_unit, in_one_unit, split_name, unit_named, words_of
 from aggbench.formats.series.readoptions import cure
 from aggbench.formats.series.sheets import Sheet
 
 _NAME = re.compile(r"\b(units?|uom|\w*einheit|eenheid|enhed|enhet|unité|unite|unidad|unità|yksikkö|jednostka)\b")
-_FACTOR = re.compile(r"multiplier|wandlerfaktor|scal(e|ing) factor|ct ratio")
+_GENERATOR = re.compile(r"\b(id|name|no|number|generat\w+|production|scada|price|cost|rate)\b")
+_FACTOR = re.compile(r"multiplier|wandlerfaktor|scal(e|ing) factor|ct ratio|^fa[ck]tor$")
+_POWER = r"([kMG]Wh?)\b(?!/)"
+_MENTION = re.compile(rf"(?:\bin |[(\[]){_POWER}|\b{_POWER} (?:readings|values|data)")
 
 
 class Origin(StrEnum):
@@ -69,9 +72,11 @@ def stated_unit(
     codes, texts = sheet.texts(lines[known], beside)
     label, units = layout.label(beside), [_unit_in(text) for text in texts]
     if not any(units):  # a unit may be a generator, too
-        if header or not any(texts) or not _NAME.search(words_of(label)):
+        if header or not any(texts) or not _NAME.search(words_of(label)) or _GENERATOR.search(words_of(label)):
             return header
         return Stated(unit_named(" or ".join(filter(None, texts[:3]))), Origin.COLUMN, label)
+    if len(stated := set(filter(None, units))) == 1:  # it may be written only once
+        units = [next(iter(stated)) if is_missing(text) else unit for text, unit in zip(texts, units, strict=True)]
     if None in units or len({unit.quantity for unit in units if unit}) > 1:
         advice = f"mend them, or if they are of several series, {cure('where')}"
         listed = ", ".join(repr(text[:40]) for text in texts[:8])
@@ -84,20 +89,19 @@ def stated_unit(
     return Stated(unit, Origin.COLUMN, label, mixed=len(rows) > 1)
 
 
-def unused_factors(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int) -> list[str]:
-    """No file says whether its multiplier has been applied already."""
-    doubts = []
+def unused_factor(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int) -> str | None:
+    """Return what to say of a multiplier. No file says whether it has been applied already."""
     for c, name in enumerate(layout.names):
         if c != column and _FACTOR.search(words_of(name)):
             texts = sheet.texts(lines, c)[1]
             if not all(re.fullmatch(r"(1([.,]0*)?)?", text) for text in texts):
                 unused = f"{name} is {' or '.join(texts[:3])}, and is not applied to {layout.label(column)}"
-                doubts.append(f"{unused}; if it must be, set scale in the contract")
-    return doubts
+                return f"{unused}; set the column's scale in the contract to it, or to 1 if the numbers include it"
+    return None
 
 
 def _above_header(sheet: Sheet, layout: Layout) -> Stated | None:
-    """Find `Unit: kW`, or the word in one cell and the unit beside it or below it."""
+    """Find `Unit: kW`, the word in one cell and the unit beside it or below it, or a title such as `Load in MW`."""
     rows = [sheet.row(line)[:40] for line in range(min(layout.header_line or 0, 50))]
     units = set()
     for row, below in pairwise([*rows, []]):
@@ -106,7 +110,15 @@ def _above_header(sheet: Sheet, layout: Layout) -> Stated | None:
             if len(word) < 30 and _NAME.search(words_of(word)):
                 units |= {find_unit(text) for text in (*rest, *row[c + 1 : c + 2], *below[c : c + 1])}
     known = [unit for unit in units if unit and unit.quantity != "time"]
+    if not known and not any(split_name(layout.names[c])[1] for c in layout.value_columns):
+        titles = " ".join(" ".join(row) for row in rows if not any(map(_has_figure, row)))
+        known = list({unit_named("".join(found)) for found in _MENTION.findall(titles)})
     return Stated(known[0], Origin.TITLE) if len(known) == 1 else None
+
+
+def _has_figure(cell: str) -> bool:
+    """The unit in `Rated power (kW): 50` is that figure's own."""
+    return is_number(re.split("[:=]", cell)[-1])
 
 
 def _measures(layout: Layout) -> list[int]:

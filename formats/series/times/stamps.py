@@ -53,8 +53,9 @@ _TAIL = (
     r"(?: ?(?P<sign>[-+])(?P<oh>11?)(?::?(?P<om>11))?)?\)?(?: ?\[[\w/]+\]| [a-z]{3,4})?"
     r"(?:(?: - | to | bis |/|-(?=11?[:./]|1111)).*1.*)?"  # an interval counts from its start
 )
+_WEEKDAY = r"[a-z\x80-\xff]{2,10}(?:-feira)?|keskiviikko"
 _PATTERNS = [
-    re.compile(rf"\s*'?(?:[a-z]{{2,9}}\.?,? )??{body}{_TAIL}\s*", re.IGNORECASE | re.ASCII)
+    re.compile(rf"\s*'?(?:(?:{_WEEKDAY})\.?,? )??{body}{_TAIL}\s*", re.IGNORECASE | re.ASCII)
     for body in (
         *(day + clock for day in _DATES for clock in _CLOCKS),
         *(f"{_TIME_OF_DAY},? {day}" for day in _DATES),

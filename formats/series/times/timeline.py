@@ -17,7 +17,7 @@ from aggbench.formats.series.sheets import Sheet
 from aggbench.formats.series.times.numbered import Numbered, NumberedClock
 from aggbench.formats.series.times.stamps import DAY, NO_OFFSET, SECOND, Stamps, kind_of, read_days, read_stamps
 from aggbench.formats.series.times.steps import usual_step_s
-from aggbench.formats.series.times.zonecolumn import read_zone_column
+from aggbench.formats.series.times.zonecolumn import read_zone_column, zones_in_title
 from aggbench.formats.series.times.zones import clock_rule, localize, named_zones
 
 MAX_STRAY_LINES = 100_000
@@ -125,7 +125,19 @@ def _from_stamps(
         clocks.clock_ns = numbered.clock_ns
         if numbered.elapsed and (zones or numbered.needs_zone):
             return _set_elapsed(sheet, layout, timeline, days, numbered, zones)
-    _set_zoned(sheet, layout, options, timeline, days * DAY + clocks.clock_ns, clocks, zones)
+    local_ns = days * DAY + clocks.clock_ns
+    if not (options.stamps or is_numbered or layout.times.named_start or layout.times.until is not None):
+        timeline.ends |= _ends_whole_days(local_ns)
+    _set_zoned(sheet, layout, options, timeline, local_ns, clocks, zones)
+
+
+def _ends_whole_days(local_ns: np.ndarray) -> bool:
+    """Whether a meter's times run from one step after a midnight up to a midnight, as from 00:15 to 00:00."""
+    first = local_ns.min()
+    step = first % DAY
+    if step / (60 * SECOND) not in (5, 10, 15, 30, 60) or local_ns.max() % DAY:
+        return False
+    return bool(local_ns[local_ns > first].min() == first + step)
 
 
 def _stated_zones(
@@ -139,6 +151,8 @@ def _stated_zones(
         if stated.offset_min is not None:
             clocks.offset_min = stated.offset_min
         return zones or stated.zones
+    if unstated and not zones:
+        return zones_in_title(sheet, layout, timeline.doubts)
     return zones
 
 

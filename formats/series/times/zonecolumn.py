@@ -1,4 +1,4 @@
-"""A time zone that stands in a column of its own."""
+"""A time zone that stands in a column of its own, or above the header."""
 
 import re
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ from aggbench.formats.series.sheets import Sheet
 from aggbench.formats.series.times.zones import OFFSETS_H, named_zones
 
 _NAME = re.compile(r"timezone|zeitzone|tijdzone|tids?zone|fuseau|^tz|(utc|gmt)offset|offset(from)?(utc|gmt)")
+_TITLE = re.compile(r"(?:time ?zone|zeitzone|tijdzone|tids?zone|\btime(?:stamp)?s (?:are )?in\b)[\s:=]*(\S.*)", re.I)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+]?)(0?\d|1[0-4])(?::?([03]0|45)(?::00)?|\.0+)?")
 
 
@@ -56,6 +57,17 @@ def read_zone_column(sheet: Sheet, layout: Layout, options: ReadOptions, lines: 
     odd = offsets.index(None)
     place = f"line {lines[(codes == odd).argmax()] + 1}: {layout.label(column)} is {texts[odd][:40]!r}"
     raise InputError(sheet.path, f"{place}, which gives no known offset from UTC; {cure('zone')}")
+
+
+def zones_in_title(sheet: Sheet, layout: Layout, doubts: list[str]) -> list[tzinfo]:
+    """Find `Time zone: UTC`. The offset in `(UTC+01:00) Amsterdam` holds only in winter, and is not taken."""
+    for line in range(min(layout.header_line or 0, 50)):
+        if not (found := _TITLE.search(" ".join(sheet.row(line)[:40]).strip())):
+            continue
+        if (zones := named_zones(found[1])) and not re.search(r"\d\) ?\w", found[1]):
+            return zones
+        doubts.append(f"line {line + 1}: speaks of a zone, which is not applied; {cure('zone')}")
+    return []
 
 
 def _offset_min(text: str) -> int | None:

@@ -76,3 +76,141 @@ def test_the_last_row_keeps_the_latest_rate_and_jitter_has_no_bias(read):
     assert set(read(content, to="kW").values) == {400}
     content = lines("time_s,E [kWh]", [900 * row + 2 * row % 5 for row in range(11)], [100] * 11)
     assert set(read(content, to="kW").values) == {400}
+
+
+@pytest.mark.parametrize(
+    ("name", "kw"),
+    [
+        ("loadMw", 2000),
+        ("Load [MWe]", 2000),
+        ("UsageKwh", 8),
+        ("usageKWH", 8),
+        ("peakWh", 0.008),
+        ("activeKwhImport", 8),
+        ("Usage(Real energy in kilowatt-hours)", 8),
+        ("Energy (kWh/15min)", 8),
+        ("Energy (kW·h)", 8),
+        ("Effekt (MWh/h)", 2000),
+    ],
+)
+def test_a_unit_counts_however_it_is_spelt(read, name, kw):
+    assert read(rows(f"time,{name}", [2, 1]), to="kW").values.iloc[0] == kw
+
+
+@pytest.mark.parametrize(
+    ("title", "unit"),
+    [
+        ("Values in MW", "MW"),
+        ("Load (MW)", "MW"),
+        ("Based on 5-min MW readings", "MW"),
+        ("Rated power (MW): 5", None),
+        ("Rated power (MW),5", None),
+        ("Power in MW and energy in MWh", None),
+    ],
+)
+def test_a_title_may_state_the_unit(read, title, unit):
+    assert read(rows(f"{title}\n\ntime,P", [2, 1])).summary()["unit"] == unit
+
+
+@pytest.mark.parametrize(("values", "units"), [([1000, 2000, 3, 4], "W W kW kW"), ([1, 2, 3, 4], "kW - - -")])
+def test_a_unit_that_changes_or_is_written_once_parts_no_series(read, values, units):
+    series = read(rows("time,P,unit", values, units.split()), to="kW")
+    assert series.values.tolist() == [1, 2, 3, 4] and not series.doubts
+
+
+def test_a_generator_is_no_unit_of_measure(read):
+    assert read(rows("time,Unit Name,P", ["Block A"] * 2, [1, 2])).unit is None
+
+
+def test_the_advised_rows_cover_both_tariffs(read):
+    times = np.repeat(pd.date_range("2025-05-14", periods=4, freq="h"), 2)
+    registers = ["Import night", "Export night"] * 2 + ["Import day", "Export day"] * 2
+    content = lines("time,Register,P", times, registers, [1, 0, 2, 0, 400, 0, 300, 0])
+    with pytest.raises(InputError, match=r'as in "Register=Import \*"'):
+        read(content)
+    assert read(content, where="Register=Import *").values.tolist() == [1, 2, 400, 300]
+    with pytest.raises(InputError, match="several series"):
+        read(content, where="Register=*", repeated="mean")
+
+
+def test_numbered_sensors_that_take_turns_are_not_merged(read):
+    content = rows("time,sensor,x", [1, 2] * 4, [5, 230] * 4)
+    with pytest.raises(InputError, match="several series: sensor is '1', '2'"):
+        read(content, "x")
+    assert read(content, where="sensor=2").values.tolist() == [230] * 4
+
+
+def test_a_number_tells_a_days_rows_apart(read):
+    header = ",".join(f"{hour:02}:00" for hour in range(24))
+    content = f"House,Date,{header}\n" + "".join(f"{house},2025-05-14{f',{house}' * 24}\n" for house in (1, 2))
+    with pytest.raises(InputError, match="several series: House is '1', '2'"):
+        read(content, "value")
+    assert read(content, where="House=2").values.tolist() == [2] * 24
+
+
+@pytest.mark.parametrize("repeated", [None, "mean"])
+def test_tables_below_each_other_are_not_averaged(read, repeated):
+    with pytest.raises(InputError, match="line 4: another table begins"):
+        read(rows("time,x", [400, 410]) + rows("time,x", [0, 0]), repeated=repeated)
+
+
+@pytest.mark.parametrize(("name", "good", "bad"), [("Quality", "OK", "MISSING"), ("Is Missing", "False", "True")])
+def test_a_zero_that_is_flagged_as_missing_is_a_gap(read, name, good, bad):
+    series = read(rows(f"time,P,{name}", [0, 0, 7], [good, bad, bad]))
+    assert series.values.tolist() == pytest.approx([0, np.nan, 7], nan_ok=True)
+    assert [doubt for doubt in series.doubts if "in 2 rows" in doubt] == list(series.doubts) != []
+
+
+def test_a_register_that_stays_out_is_a_gap_throughout(read):
+    series = read(rows("time,Counter [kWh]", [700, 710, 720, 0, 0, 750, 760, 770]), to="kW")
+    assert series.values.tolist() == pytest.approx([40, 40, np.nan, np.nan, np.nan, 40, 40], nan_ok=True)
+
+
+def test_a_registers_leap_is_named_with_its_cure(read):
+    content = rows("time,Counter [kWh]", [0, 7000, 7010, 7020, 7030])
+    assert "leaps from 0 to 7000" in read(content, to="kW").doubts[0]
+    assert read(content, to="kW", missing=[0]).values.max() == 40
+
+
+def test_a_register_is_not_taken_for_the_energy_of_a_step_or_for_power(read):
+    with pytest.raises(InputError, match="running total"):
+        read(rows("time,Net reading [kWh]", [50000, 50100, 50000, 49900, 50000]), to="kW")
+    with pytest.raises(InputError, match=r"states no unit, and rises.*--unit"):
+        read(rows("time,Zählerstand", [10, 20, 30]), to="kW")
+    assert "never changes" in read(rows("time,E [kWh]", [32] * 3), to="kW").doubts[0]
+
+
+def test_a_recipe_knows_a_register_at_rest_and_a_wrong_header(read):
+    content = rows("time,Import kWh,Export kWh,L1 max W", [32] * 3, [1, 2, 4], [5000] * 3)
+    assert [read(content, column, "kW").values.tolist() for column in (2, 3, 4)] == [[0, 0], [4, 8], [5, 5, 5]]
+    content = rows("Timestamp,Interface Name,Point ID,Flow (MWH)", ["A"] * 2, [7] * 2, [2, 3], step="5min")
+    assert read(content, "Flow", "MW").values.tolist() == [2, 3]
+
+
+def test_days_from_00_15_to_midnight_are_stamped_at_their_ends(read):
+    content = rows("time,x", range(96), start="2025-05-14 00:15")
+    assert read(content).time(0) == "2025-05-14T00:00:00" and "--stamps" in read(content).doubts[0]
+    assert read(content, stamps="start").time(0) == "2025-05-14T00:15:00"
+    assert read(content.replace("time", "start")).time(0) == "2025-05-14T00:15:00"
+
+
+@pytest.mark.parametrize("name", ["Periodenende", "Sluttid", "Data fine", "HE"])
+def test_an_end_is_known_by_its_name(read, name):
+    assert read(rows(f"{name},x", [1, 2])).time(0) == "2025-05-14T09:45:00"
+
+
+def test_a_title_may_state_the_zone(read):
+    assert read(rows("Time zone,Europe/Oslo\ntime,x", [1, 2])).time(0) == "2025-05-14T10:00:00+02:00"
+    assert read(rows("All times are in UTC\ntime,x", [1, 2])).time(0) == "2025-05-14T10:00:00+00:00"
+    unsure = read(rows("Time zone: (UTC+01:00) Amsterdam\ntime,x", [1, 2]))
+    assert not unsure.zone_known and "line 1: speaks of a zone" in unsure.doubts[0]
+
+
+@pytest.mark.parametrize("weekday", ["keskiviikko", "miércoles", "quarta-feira"])
+def test_a_weekday_may_stand_before_the_date(read, weekday):
+    assert read(f"t;x\n{weekday} 14.5.2025 10:00;1\n{weekday} 14.5.2025 11:00;2\n").time(0) == "2025-05-14T10:00:00"
+
+
+def test_nem12_may_pad_its_minutes(read):
+    content = f"200,N1,E1,E1,E1,,7,KWH,05,\n300,20250513,{'1,' * 288}A,,,,\n"
+    assert read(content, to="kW").values.tolist() == [12] * 288

@@ -85,3 +85,19 @@ def test_a_baseline_with_the_other_sign_is_named(verify):
     assert "same sign of scale" in verify(content, service, baseline="plan").services["s"]["cautions"][0]
     right = verify(content, service, baseline={"column": "plan", "scale": -1})
     assert right.passed and not right.warnings
+
+
+def test_a_multiplier_is_refused_until_the_contract_has_a_scale(verify):
+    content = "time_s,P [kW],Multiplier\n0,10,40\n1,11,40\n"
+    with pytest.raises(InputError, match=r"Multiplier is 40, and is not applied.*scale"):
+        verify(content)
+    assert not verify(content, measured={"column": "P", "scale": 40}).passed
+    as_written = verify(content, measured={"column": "P", "scale": 1})
+    assert as_written.passed and not as_written.warnings
+
+
+def test_a_row_covers_only_the_interval_that_it_states(verify):
+    cells = [f"2025-05-14 {hour}:00,2025-05-14 {hour}:15,100" for hour in (10, 11, 12, 13)]
+    found = verify("\n".join(["from,to,P [kWh]", *cells])).services["s"]
+    assert (found["ndc"], found["coverage"]) == (4, pytest.approx(4 / 13))
+    assert "from the column to" in found["read"]["measured"]["times"]
