@@ -71,7 +71,7 @@ class SeriesFile:
         )
         numbers = read_numbers(sheet, timeline.lines, position, name, options, layout.decimals)
         doubts += numbers.doubts + drop_sentinels(name, numbers.values)
-        doubts += drop_flagged(sheet, layout, timeline.lines, name, numbers.values)
+        doubts += drop_flagged(sheet, layout, timeline.lines, numbers.values)
         doubts += filter(None, [factor := unused_factor(sheet, layout, timeline.lines, position)])
         if np.isnan(numbers.values).all():
             raise InputError(self.path, f"{name} has no values; choose another column")

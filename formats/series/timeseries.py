@@ -162,7 +162,8 @@ class TimeSeries:
             shortest, longest = lengths_s.min(), lengths_s.max()
             each = f"{shortest:g} s" if shortest == longest else f"step, of {shortest:g} to {longest:g} s"
             taken = f"the energy of each {each}, and"
-            if self.energy is None and len(self.values) > 2 and self.values.min() == self.values.max() > 0:
+            unsure = self.energy is None and self.lengths_s is None and len(self.values) > 2
+            if unsure and self.values.min() == self.values.max() > 0:
                 series = self.doubted(f"{self.column} never changes; if it is a register, {cure('energy', 'total')}")
         series = replace(series, values=series.values * (3600 / lengths_s), found={**self.found, "energy": kind})
         return series.doubted(f"{self.column} is taken as {taken} turned into mean power")

@@ -108,5 +108,6 @@ def _rows(sheet: Sheet, header_line: int, lines: list[int], date: int, intervals
             continue
         day = re.sub(r"[ T]0?0:00(:00)?$", "", row[date])
         for column, time in intervals.times.items():
-            if intervals.name != "period" or not is_missing(row[column]):  # only one day a year has them all
+            spare = intervals.name == "period" or time == "24"  # a day on which the clocks change has fewer or more
+            if not (spare and is_missing(row[column])):
                 yield line, [day, time, row[column], *(row[c] for c in kept)]

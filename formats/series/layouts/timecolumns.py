@@ -30,7 +30,7 @@ _END = re.compile(
 )
 _START = re.compile(r"start|begin|\b(from|von|ab|fra|van|début|debut|desde|inicio|início|inizio|alkuaika)\b")
 # When a row was written, which is not the time that it is about.
-_CLERICAL = re.compile(r"publi|creat|issue|insert|receiv|ingest|modif|updat|export|download|\brun\b")
+_CLERICAL = re.compile(r"publi|creat|issue|insert|receiv|ingest|modif|updat|export|download|lastchanged|revis|\brun\b")
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def energy_kind(path: Path, name: str, time_s: np.ndarray, values: np.ndarray) -
         return "step"
     if rising and (named or _rises_for_days(time_s, changes)):
         return "total"
-    how = "only rises" if rising and not falls else "mostly rises" if rising else "creeps" if creeping else "is named"
+    how = "only rises" if rising and not falls else "mostly rises" if rising else "creeps" if creeping else "looks"
     span = f"{name} {how} as a meter's running total does, and runs from {known.min():g} to {known.max():g}"
     raise InputError(path, f"{span}; {cure('energy')} to total if it is one, or to step if each row has its own energy")
 

@@ -23,7 +23,7 @@ def drop_sentinels(name: str, values: np.ndarray) -> list[str]:
     return [doubt]
 
 
-def drop_flagged(sheet: Sheet, layout: Layout, lines: np.ndarray, name: str, values: np.ndarray) -> list[str]:
+def drop_flagged(sheet: Sheet, layout: Layout, lines: np.ndarray, values: np.ndarray) -> list[str]:
     """Portals fill a gap with 0, and say so in a status. Any other number may be a violation, and so it stays."""
     doubts = []
     for column in layout.text_columns:
@@ -35,8 +35,7 @@ def drop_flagged(sheet: Sheet, layout: Layout, lines: np.ndarray, name: str, val
         marks = [t.casefold() in ("true", "yes", "y") if is_flag else _NO_READING.fullmatch(words_of(t)) for t in texts]
         flagged = np.array(list(map(bool, marks)))[codes] & ~np.isnan(values)
         if flagged.any():
-            zeros = flagged & (values == 0)
-            values[zeros] = np.nan
+            values[flagged & (values == 0)] = np.nan
             said = f"{label} is {texts[codes[flagged.argmax()]]!r} in {np.count_nonzero(flagged):,} rows"
-            doubts.append(f"{said}; the {np.count_nonzero(zeros):,} of them where {name} is 0 count as gaps")
+            doubts.append(f"{said}: a 0 there is a gap, and any other number counts")
     return doubts

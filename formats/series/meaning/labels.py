@@ -24,7 +24,7 @@ _CODES = "nmi|mpan|mprn|ean|duid|ptid|serial|cups|prm"
 # A `step name` or a `bid id` may well change within one series.
 _SERIES = re.compile(rf"\b({_THINGS}|{_CODES})\b|^(unit ?)?(id|name)$|^unit$")
 _IDENTIFIER = re.compile(
-    rf"(.* )?(id|{_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table|customer|contador"
+    rf"(.* )?(id|tunnus|{_CODES})|({_THINGS}|serial|unit|ean) ?(id|no|nr|number|code)|channel|table|customer|contador"
 )
 # These describe a row of one series.
 _REMARK = re.compile(

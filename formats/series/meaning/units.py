@@ -18,6 +18,8 @@ from aggbench.formats.series.sheets import Sheet
 _NAME = re.compile(r"\b(units?|uom|\w*einheit|eenheid|enhed|enhet|unité|unite|unidad|unità|yksikkö|jednostka)\b")
 _GENERATOR = re.compile(r"\b(id|name|no|number|generat\w+|production|scada|price|cost|rate)\b")
 _FACTOR = re.compile(r"multiplier|wandlerfaktor|scal(e|ing) factor|ct ratio|^fa[ck]tor$")
+_SCALED_UNIT = re.compile(r"[(\[]([x*] ?10+|0[.,]0*1) ?[kMG]?Wh?[)\]]")
+_SERIES_UNIT = re.compile(r"[(\[]([^()\[\]]{2,})[)\]]$|(?<=[^\W\d])[ _]([km]wh?)$", re.IGNORECASE)
 _POWER = r"([kMG]Wh?)\b(?!/)"
 _MENTION = re.compile(rf"(?:\bin |[(\[]){_POWER}|\b{_POWER} (?:readings|values|data)")
 
@@ -91,12 +93,16 @@ def stated_unit(
 
 def unused_factor(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int) -> str | None:
     """Return what to say of a multiplier. No file says whether it has been applied already."""
+    advice = "set the column's scale in the contract to the factor that this means, or to 1 if the numbers include it"
+    if found := _SCALED_UNIT.search(layout.names[column]):
+        return f"{layout.names[column]} has the multiplier {found[1]}, which is not applied; {advice}"
     for c, name in enumerate(layout.names):
         if c != column and _FACTOR.search(words_of(name)):
             texts = sheet.texts(lines, c)[1]
-            if not all(re.fullmatch(r"(1([.,]0*)?)?", text) for text in texts):
+            neutral = "0" if "power of ten" in words_of(name) else "1"
+            if not all(re.fullmatch(rf"({neutral}([.,]0*)?)?", text) for text in texts):
                 unused = f"{name} is {' or '.join(texts[:3])}, and is not applied to {layout.label(column)}"
-                return f"{unused}; set the column's scale in the contract to it, or to 1 if the numbers include it"
+                return f"{unused}; {advice}"
     return None
 
 
@@ -126,9 +132,9 @@ def _measures(layout: Layout) -> list[int]:
 
 
 def _unit_in(text: str) -> Unit | None:
-    """It is the whole cell, or ends the name of a series: `Active Import (kW)`."""
-    bracket = re.search(r"[(\[]([^()\[\]]{2,})[)\]]$", text)
-    return find_unit(bracket[1] if bracket else text)
+    """It is the whole cell, or ends the name of a series: `Active Import (kW)`, `load_mw`."""
+    ending = _SERIES_UNIT.search(text)
+    return find_unit(ending[1] or ending[2] if ending else text)
 
 
 def _unit_column(sheet: Sheet, layout: Layout, lines: np.ndarray, column: int) -> int | None:

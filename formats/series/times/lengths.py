@@ -1,4 +1,4 @@
-"""The length of each row's interval, where the file states it: by a column of durations, or by one of ends."""
+"""The length of each row's interval, where the file states it: as a duration, or by its end."""
 
 import re
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from aggbench.formats.series.layouts.layout import Layout
 from aggbench.formats.series.numerals import is_missing
 from aggbench.formats.series.quantities import Unit, find_unit, split_name, words_of
 from aggbench.formats.series.readoptions import cure
-from aggbench.formats.series.sheets import Sheet
+from aggbench.formats.series.sheets import Sheet, sheet_of
 from aggbench.formats.series.times.stamps import DAY, NO_OFFSET, SECOND, read_days, read_stamps
 from aggbench.formats.series.times.steps import seconds_of
 from aggbench.formats.series.times.timeline import Timeline
@@ -22,6 +22,7 @@ _DURATION = re.compile(
 )
 _ISO = re.compile(r"P(?:(\d{1,4})D)?(?:T(?:(\d{1,4})H)?(?:(\d{1,4})M)?(?:(\d{1,6})S)?)?")
 _CLOCK = re.compile(r"()(\d\d?):(\d\d)(?::(\d\d))?")
+_SPAN = re.compile(r"(.*\d:\d\d.*?)(?: - | to | bis |(?<=^\d\d:\d\d)-)(.*\d:\d\d.*)")
 _AMOUNT = re.compile(r"(\d{1,9}(?:\.\d{1,9})?) ?([a-z]*)", re.IGNORECASE)
 
 
@@ -45,12 +46,19 @@ def stated_lengths(sheet: Sheet, layout: Layout, timeline: Timeline, column: int
     durations = [
         c for c, name in enumerate(layout.names) if is_duration(name) and c not in (*layout.times.used, column)
     ]
+    order = str(timeline.found.get("date_order") or "dmy")
     if durations:
         follows = durations[0] > min(layout.value_columns, default=0)
         source = min(durations, key=lambda c: ((c > column) != follows, abs(c - column)))
         by_line = _durations_s(sheet, layout, timeline.lines, source, float(np.median(steps_s)))
     elif layout.times.until is not None and not timeline.ends:
-        source, by_line = layout.times.until, _until_s(sheet, layout, timeline, layout.times.until)
+        source = layout.times.until
+        by_line = _between_s(sheet, timeline.lines, layout.times.columns[-1], source, order)
+    elif _SPAN.fullmatch(sheet.cell(timeline.lines[0], source := layout.times.columns[-1])):
+        codes, texts = sheet.texts(timeline.lines, source)
+        spans = (_SPAN.fullmatch(text) for text in texts)
+        halves = sheet_of(sheet.path, (list(span.groups()) if span else ["", ""] for span in spans), sheet.layout)
+        by_line = _between_s(halves, np.arange(len(texts)), 0, 1, order)[codes]
     else:
         return None
     lengths_s = pd.Series(by_line, timeline.index).groupby(level=0).first().reindex(times)
@@ -97,12 +105,10 @@ def _seconds(text: str, unit: Unit | None) -> float:
     return np.nan
 
 
-def _until_s(sheet: Sheet, layout: Layout, timeline: Timeline, column: int) -> np.ndarray:
-    lines, start_column = timeline.lines, layout.times.columns[-1]
+def _between_s(sheet: Sheet, lines: np.ndarray, start_column: int, column: int, order: str) -> np.ndarray:
     start, end = read_stamps(sheet, lines, start_column), read_stamps(sheet, lines, column)
     lengths_ns = (end.clock_ns - start.clock_ns) % DAY
     if start.dates.all() and end.dates.all():
-        order = str(timeline.found.get("date_order") or "dmy")
         first, last = (
             read_days(sheet, lines, c, stamps, order, [], False)[0]
             for c, stamps in ((start_column, start), (column, end))

@@ -99,6 +99,9 @@ class NumberedClock:
         return bool(last.max() > count or np.isin(short.index + 1, last.index).any())
 
     def _numbers(self, column: int) -> np.ndarray:
+        codes, texts = self._sheet.texts(self._lines, column)
+        if all(re.fullmatch(r"[0-9]{1,4}[AB]?", text, re.IGNORECASE) for text in texts):  # autumn has 3A and 3B
+            return np.array([float(text.rstrip("ABab")) for text in texts])[codes]
         return read_numbers(self._sheet, self._lines, column, self._layout.label(column), self._options, set()).values
 
     def _counts(self, column: int) -> np.ndarray:

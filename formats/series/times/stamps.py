@@ -124,7 +124,8 @@ def read_stamps(sheet: Sheet, lines: np.ndarray, column: int) -> Stamps:
             _fill(stamps, rows, found, cells)
     # In 00:00-00:15 what looks like an offset from UTC is the interval's end.
     ends = -stamps.offset_min[stamps.read][:50].astype(np.int64) * 60 * SECOND
-    if len(np.unique(ends)) > 1 and len(np.unique((ends - stamps.clock_ns[stamps.read][:50]) % DAY)) == 1:
+    lengths, different = (ends - stamps.clock_ns[stamps.read][:50]) % DAY, len(np.unique(ends))
+    if (different > 1 and np.ptp(lengths) == 0) or (different > 2 and np.median(lengths) <= 2 * 3600 * SECOND):
         stamps.offset_min[:] = NO_OFFSET
     return stamps
 

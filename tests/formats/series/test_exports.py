@@ -38,6 +38,8 @@ KWH = 400 * MINUTES / 60
         lines("from,to,E [kWh]", STARTS, ENDS, KWH),
         lines("from,to,E [kWh]", STARTS[::-1], ENDS[::-1] - pd.Timedelta("1s"), KWH[::-1]),
         lines("date,start,end,E [kWh]", STARTS.date, STARTS.time, (ENDS - pd.Timedelta("1min")).time, KWH),
+        lines("MTU,E [kWh]", STARTS.strftime("%d.%m.%Y %H:%M - ") + ENDS.strftime("%d.%m.%Y %H:%M"), KWH),
+        lines("date,time,E [kWh]", STARTS.date, STARTS.strftime("%H:%M-") + ENDS.strftime("%H:%M"), KWH),
         lines("time,Resolution,E [kWh]", STARTS, ["PT1H"] * 2 + ["PT15M"] * 6, KWH),
         lines("time,Duration,E [kWh]", STARTS, MINUTES, KWH),
         lines("Interval End,Duration [s],E [kWh]", ENDS, MINUTES * 60, KWH),
@@ -86,6 +88,7 @@ def test_the_last_row_keeps_the_latest_rate_and_jitter_has_no_bias(read):
         ("UsageKwh", 8),
         ("usageKWH", 8),
         ("peakWh", 0.008),
+        ("Mains_A (kWhs)", 8),
         ("activeKwhImport", 8),
         ("Usage(Real energy in kilowatt-hours)", 8),
         ("Energy (kWh/15min)", 8),
@@ -214,3 +217,22 @@ def test_a_weekday_may_stand_before_the_date(read, weekday):
 def test_nem12_may_pad_its_minutes(read):
     content = f"200,N1,E1,E1,E1,,7,KWH,05,\n300,20250513,{'1,' * 288}A,,,,\n"
     assert read(content, to="kW").values.tolist() == [12] * 288
+
+
+@pytest.mark.parametrize(("name", "unit"), [("load_mw", "MW"), ("Consumption kWh", "kWh"), ("Solar park 50 MW", None)])
+def test_a_series_name_may_end_in_its_unit(read, name, unit):
+    assert read(rows("time,Type,Value", [name] * 2, [2, 1])).summary()["unit"] == unit
+
+
+def test_numbered_hours_may_be_3a_and_3b(read):
+    content = lines("Datum,Stunde,x", ["26.10.2025"] * 25, [1, 2, "3A", "3B", *range(4, 25)], range(25))
+    hours = pd.date_range("2025-10-26", periods=25, freq="h", tz="Europe/Berlin")
+    assert read(content, zone="Europe/Berlin").values.to_dict() == dict(zip(hours, range(25), strict=True))
+
+
+@pytest.mark.parametrize("short_day", ["5," * 23, "5,5,," + ",".join("5" * 21)])
+def test_a_row_per_day_may_have_23_hours(read, short_day):
+    header, whole = ",".join(f"H{hour}" for hour in range(1, 25)), ",".join("5" * 24)
+    content = f"Date,{header}\n2025-03-30,{short_day}\n2025-03-31,{whole}\n"
+    hours = pd.date_range("2025-03-30", periods=47, freq="h", tz="Europe/Berlin")
+    assert read(content, zone="Europe/Berlin").values.to_dict() == dict.fromkeys(hours, 5)

@@ -101,3 +101,14 @@ def test_a_row_covers_only_the_interval_that_it_states(verify):
     found = verify("\n".join(["from,to,P [kWh]", *cells])).services["s"]
     assert (found["ndc"], found["coverage"]) == (4, pytest.approx(4 / 13))
     assert "from the column to" in found["read"]["measured"]["times"]
+
+
+def test_a_multiplier_may_stand_in_the_unit_or_be_a_power_of_ten(verify):
+    content = "time_s,P [0.1 kW]\n0,1000\n1,1100\n"
+    with pytest.raises(InputError, match=r"has the multiplier 0\.1"):
+        verify(content)
+    assert verify(content, measured={"column": "P", "scale": 0.1}).passed
+    content = "time_s,P [kW],powerOfTenMultiplier\n0,100,{0}\n1,110,{0}\n"
+    assert verify(content.format(0)).passed
+    with pytest.raises(InputError, match="powerOfTenMultiplier is 1"):
+        verify(content.format(1))
