@@ -47,13 +47,17 @@ class Peer:
     ordered_ms: int = 0
     seq: int = -1
     acked_ms: int = 0
-    unacked_since_ms: int | None = None
+    unacked: dict[int, int] = field(default_factory=dict)  # when each order that awaits its ack was sent, by seq
     retry_ms: int = 0
     forgot: bool = False  # it restarted, and lost our order
     lost_ms: int = 0  # when the silence began
     probes: dict[int, int] = field(default_factory=dict)  # when each handshake was sent, by seq
     steady_since_ms: int | None = None  # since when handshakes have succeeded without a break
     pinned_kw: float | None = None  # its share while it is being taken back
+
+    @property
+    def unacked_since_ms(self) -> int | None:
+        return next(iter(self.unacked.values()), None)
 
 
 class MeritOrderDispatch(Controller):
@@ -152,10 +156,7 @@ class MeritOrderDispatch(Controller):
 
     def _on_ack(self, now_ms: int, peer: Peer, body: dict) -> Iterator[Message | Event]:
         if peer.standing is Standing.RESPONSIVE:
-            if body["seq"] == peer.seq:
-                peer.unacked_since_ms = None
-            elif peer.unacked_since_ms is not None and body["seq"] > peer.unacked_since_ms:
-                peer.unacked_since_ms = body["seq"]  # a slow link, but alive: only later orders are overdue
+            peer.unacked = {seq: sent_ms for seq, sent_ms in peer.unacked.items() if seq > body["seq"]}
             return
         sent_ms = peer.probes.pop(body["seq"], None)
         if sent_ms is None or now_ms - sent_ms >= self.timeout_ms or now_ms >= peer.detector.deadline_ms:
@@ -171,7 +172,8 @@ class MeritOrderDispatch(Controller):
         silent = peer.unacked_since_ms is None or peer.detector.deadline_ms <= self._deadline_ms(peer)
         peer.lost_ms = peer.heard_ms if silent else min(peer.heard_ms, peer.unacked_since_ms or 0)
         peer.standing = Standing.UNRESPONSIVE
-        peer.unacked_since_ms = peer.pinned_kw = peer.steady_since_ms = None
+        peer.pinned_kw = peer.steady_since_ms = None
+        peer.unacked.clear()
         yield Event("unresponsive", peer.name, "no heartbeat" if silent else "no ack")
         yield from self._state()
 
@@ -273,8 +275,8 @@ class MeritOrderDispatch(Controller):
     def _order(self, now_ms: int, peer: Peer, kw: float) -> Message:
         peer.ordered_kw, peer.ordered_ms, peer.seq = kw, now_ms, self._next_seq(now_ms)
         self.estimator.note_hint(peer.name, now_ms, kw)
-        if self.recovery and peer.unacked_since_ms is None:
-            peer.unacked_since_ms = now_ms
+        if self.recovery:
+            peer.unacked[peer.seq] = now_ms
         return self._activate(now_ms, peer)
 
     def _activate(self, now_ms: int, peer: Peer) -> Message:

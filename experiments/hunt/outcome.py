@@ -1,6 +1,7 @@
 """What came of a hunt, in words: each finding's story and file, and what was tried."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +15,7 @@ from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
 from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine.template import toml_value
+from aggbench.verification.verdicts.verdict import told_waived, waives_the_service
 
 TOLD_MOVES = 3
 UNSTEADY = (
@@ -86,8 +88,7 @@ class Found:
         lines += [f"{key} = {toml_value(own[key])}" for key in ("seed", "duration_s", "dso.start_s")]
         lines += [f"dso.requests = {toml_value(own['dso.requests'])}  # from when on, and how many kW"]
         lines += [f"faults.fault-{n} = {toml_value(s.settings())}" for n, s in enumerate(self.trial.strikes, 1)]
-        if arena.base.study != "election":
-            lines += ["require.bite = false  # a mended controller passes, however little these faults bite"]
+        lines += ["require.bite = false  # a mended controller passes, however little these faults bite"]
         lines += ["", "# The set-up that was hunted in."]
         for key, value in flatten(arena.base.data):
             if key not in (*own, "require.bite") and value is not None and value != {}:
@@ -124,6 +125,7 @@ class HuntOutcome:
     seed: int
     report: Path
     tally: Tally
+    waived: Sequence[str]  # by `require.skip`
     runs: int = 0
     findings: list[Found] = field(default_factory=list)
     mistakes: set[str] = field(default_factory=set)
@@ -148,7 +150,8 @@ class HuntOutcome:
     @property
     def thin(self) -> bool:
         """Whether too little was judged for the absence of a finding to mean much."""
-        return bool(self.stopped) or not self.repeats or 2 * self.tally.results["passed"] < max(self.runs, 1)
+        few = 2 * self.tally.results["passed"] < max(self.runs, 1)
+        return few or bool(self.stopped) or not self.repeats or waives_the_service(self.waived)
 
     @property
     def headline(self) -> str:
@@ -162,6 +165,7 @@ class HuntOutcome:
         return (
             f"Nothing was found in {runs}, of which {tried['inconclusive']:,} were inconclusive. They tried {kinds} on "
             f"{len(tried['targets'])} of {targets} targets{pairs * bool(tried['possible_pairs'])}.{stopped}"
+            f"{told_waived(self.waived)}"
         )
 
 

@@ -97,7 +97,9 @@ def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -
     with cluster.connect(where.scheduler, where.workers, quest.runs) as client:
         folder = output_folder(where.out, f"{scenario.draft.name}-hunt", [REPORT, FIRST], where.force)
         _clear(folder)
-        hunt = HuntOutcome(scenario.draft.name, seed, folder / REPORT, Tally(arena))
+        hunt = HuntOutcome(
+            scenario.draft.name, seed, folder / REPORT, Tally(arena), arena.base.data.get("require", {}).get("skip", ())
+        )
 
         @contextmanager
         def runner() -> Iterator[Runner]:

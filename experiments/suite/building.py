@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import get_args
 
 import tomlkit
 
-from aggbench.experiments.suite.levels import Aim, Market, aim
+from aggbench.experiments.suite.levels import NEEDS_ALL, Aim, Market, aim
 from aggbench.experiments.suite.setup import bare, market_of, refuse_unscriptable
 from aggbench.formats.errors import InputError, Problems, suggest
 from aggbench.formats.settings import validate
@@ -15,12 +16,13 @@ from aggbench.formats.tomlfile import merge, read_toml
 from aggbench.scenarios.engine.labs import refuse_equipment
 from aggbench.scenarios.engine.loading import Draft, Scenario, check_scenario, read_scenario
 from aggbench.scenarios.parts.network import FaultSettings
-from aggbench.scenarios.tc17.cases import CaseSettings, SuiteSettings
+from aggbench.scenarios.tc17.cases import CaseSettings, Level, SuiteSettings
 from aggbench.scenarios.tc17.settings import Tc17Settings
 
 STANDARD = Path(__file__).with_name("cases.toml")
 PLACEHOLDERS = ("TARGET", "SECOND")
 UNDER_TEST = ("controller", "options", "recovery")
+MAX_EACH = 20  # of more aggregators, so many from the cheapest to the dearest
 START_S = 10.0  # t1 in a case's own time
 NO_BITE = "No demand that the other aggregators could meet would make this fault bite"
 
@@ -51,17 +53,19 @@ def build_cases(scenario: Scenario) -> list[Case]:
     refuse_unscriptable(scenario, "the suite")
     problems, market = Problems(source), market_of(scenario, settings)
     standard = validate(SuiteSettings, read_toml(STANDARD), problems).cases
+    every = [row for item in (standard | settings.suite.cases).items() for row in _for_each(*item, market)]
+    known = [*standard, *(name for name, key, _, _ in every if key in standard)]
     for name in settings.suite.skip:
-        if name not in standard:
-            problems.add("suite.skip", f"{name!r} is no standard case; {suggest(name, standard)}")
+        if name not in known:
+            problems.add("suite.skip", f"{name!r} is no standard case; {suggest(name, known)}")
     cases = []
-    for name, given in (standard | settings.suite.cases).items():
-        if name in settings.suite.skip and name not in settings.suite.cases:
+    for name, key, given, whom in every:
+        own = key in settings.suite.cases
+        if {name, key} & set(settings.suite.skip) and not own:
             cases.append(Case(name, "The scenario leaves it out (suite.skip)", None))
             continue
-        own = name in settings.suite.cases
-        with problems.under(f"suite.cases.{name}" if own else f"the case {name}"):
-            case = _built(name, given, scenario, settings, market)
+        with problems.under(f"suite.cases.{key}" if own else f"the case {name}"):
+            case = _built(name, given, whom, scenario, settings, market)
             if own and not case.draft:
                 raise InputError("demand", f"{NO_BITE.lower()}; name the target yourself, or change the levels")
             if case.draft:
@@ -73,16 +77,31 @@ def build_cases(scenario: Scenario) -> list[Case]:
     return cases
 
 
-def _built(name: str, case: CaseSettings, scenario: Scenario, settings: Tc17Settings, market: Market) -> Case:
+def _for_each(key: str, case: CaseSettings, market: Market) -> list[tuple[str, str, CaseSettings, str | None]]:
+    """Return the name, the key, the settings and the target of each case that it stands for."""
+    if not case.each:
+        return [(key, key, case, None)]
+    names = list(market.most_kw)
+    spread = dict.fromkeys(names[round(n * (len(names) - 1) / (MAX_EACH - 1))] for n in range(MAX_EACH))
+    return [(f"{key}-{name}", key, case, name) for name in spread]
+
+
+def _built(
+    name: str, case: CaseSettings, whom: str | None, scenario: Scenario, settings: Tc17Settings, market: Market
+) -> Case:
     if case.file:
         if case.model_fields_set - {"file", "about"}:
             raise InputError(case.file, "is a whole scenario; remove the case's other keys")
         draft = replace(_under_test(read_scenario(case.file), scenario), name=name)
         return Case(name, case.about or "A scenario of your own", draft, "requests" in draft.data.get("dso", {}))
-    if (chosen := _aim(case, market)) is None:
+    chosen, changes = _aim(case, market, whom), dict[str, object]()
+    if chosen is None and whom:  # nobody could cover for it, but it must be missed and the DSO be told
+        all_kw = float(f"{NEEDS_ALL * sum(market.most_kw.values()):.4g}")
+        chosen, changes = Aim([whom], dict.fromkeys(get_args(Level), all_kw)), {"require.bite": False}
+    if chosen is None:
         return Case(name, NO_BITE, None)
     clock = _Clock(settings, case)
-    changes: dict[str, object] = {"duration_s": clock.real_s(case.duration_s), "dso.start_s": clock.start_s}
+    changes |= {"duration_s": clock.real_s(case.duration_s), "dso.start_s": clock.start_s}
     if case.demand:
         changes["dso.requests"] = [[clock.real_s(at_s), chosen.levels_kw[level]] for at_s, level in case.demand]
     changes["faults"] = {key: _fault(fault, chosen, clock) for key, fault in case.faults.items()}
@@ -101,18 +120,22 @@ def _under_test(draft: Draft, scenario: Scenario) -> Draft:
     return replace(draft, data=data | {"simulators": scenario.draft.data.get("simulators", {})})
 
 
-def _aim(case: CaseSettings, market: Market) -> Aim | None:
+def _aim(case: CaseSettings, market: Market, whom: str | None) -> Aim | None:
     aimed = [fault for fault in case.faults.values() if any(word in str(fault.target) for word in PLACEHOLDERS)]
     count = max(
         (n for n, word in enumerate(PLACEHOLDERS, 1) for fault in aimed if word in str(fault.target)), default=0
     )
     if not case.demand:
-        return Aim(list(market.most_kw)[:count], {}) if count <= len(market.most_kw) else None
+        return (
+            Aim(sorted(market.most_kw, key=lambda name: name != whom)[:count], {})
+            if count <= len(market.most_kw)
+            else None
+        )
     at_s = min((fault.at_s for fault in aimed), default=0.0)
     first = ([level for from_s, level in case.demand if from_s <= at_s] or [case.demand[0][1]])[-1]
     second = next((level for from_s, level in case.demand if from_s > at_s), None)
     lost = any(fault.kind in ("crash", "partition") or "/units" in f"{fault.target}{fault.peer}" for fault in aimed)
-    return aim(market, count, lost, first, second)
+    return aim(market, count, lost, first, second, whom)
 
 
 class _Clock:

@@ -36,15 +36,16 @@ class Aim:
     levels_kw: dict[str, float]
 
 
-def aim(market: Market, count: int, lost: bool, first: str, second: str | None) -> Aim | None:
+def aim(market: Market, count: int, lost: bool, first: str, second: str | None, whom: str | None = None) -> Aim | None:
     """Choose `count` aggregators and the levels, for a demand that is at `first` as they are struck and then `second`.
 
     If their delivery is `lost`, the others must cover all of it; otherwise it stays as it was. The demand is always one
-    that the others can meet. None if there is no such demand at which the fault would bite.
+    that the others can meet. None if there is no such demand at which the fault would bite. `whom` fixes the first.
     """
     names, total_kw = list(market.most_kw), sum(market.most_kw.values())
     best: tuple[tuple[float, float], Aim] | None = None
-    for start in range(min(len(names) - count + 1, CANDIDATES) if count else 1):
+    names.sort(key=lambda name: name != whom)
+    for start in range(min(len(names) - count + 1, CANDIDATES) if count and not whom else 1):
         struck = names[start : start + count]
         others_kw = USED * (total_kw - sum(market.most_kw[name] for name in struck))
         shares_kw = {kw: market.share_kw(struck, kw) for kw in _levels_kw(market, struck, others_kw)}

@@ -1,11 +1,12 @@
 """What came of a suite: each case's verdict over its seeds, and the whole's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypedDict
 
 from aggbench.experiments.suite.building import Case
-from aggbench.verification.verdicts.verdict import Result, VerdictData
+from aggbench.verification.verdicts.verdict import Result, VerdictData, told_waived
 
 # A made-up demand leaves the grid in a made-up state, and some cases ask for more than anyone could give.
 BY_DESIGN = ("overload", "voltage", "service_lost")
@@ -85,6 +86,7 @@ class SuiteOutcome:
     name: str
     outcomes: list[CaseOutcome]
     report: Path
+    waived: Sequence[str]  # by `require.skip`
     mistakes: list[str] = field(default_factory=list)
 
     def having(self, result: Result) -> list[CaseOutcome]:
@@ -123,4 +125,8 @@ class SuiteOutcome:
             said += f" Requirements not met: {', '.join(failed)}."
         elif self.result == "inconclusive" and not self.having("inconclusive"):
             said += " Too many were left out."
-        return said + "".join(f" Caution: {why} ({name})." for name, why in self.cautions.items())
+        return (
+            said
+            + told_waived(self.waived)
+            + "".join(f" Caution: {why} ({name})." for name, why in self.cautions.items())
+        )

@@ -17,6 +17,7 @@ from aggbench.verification.measures.summaries import fault_marks
 from aggbench.verification.report.page import Coloured, Finding, Page, Section, Table, write_page
 from aggbench.verification.report.runfigures import delivery_figure, shares_figure
 from aggbench.verification.report.verdictparts import coloured, headline
+from aggbench.verification.verdicts.verdict import waives_the_service
 
 MATRIX = (
     "A cell gives the worst result of any seed. A dash is a requirement that the case gave no occasion for, or that "
@@ -36,7 +37,7 @@ NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def findings(suite: SuiteOutcome) -> list[Finding]:
-    first = headline(suite.name, suite.result, suite.headline, bool(suite.cautions))
+    first = headline(suite.name, suite.result, suite.headline, bool(suite.cautions) or waives_the_service(suite.waived))
     return [first, *(Finding(suite.name, mistake) for mistake in suite.mistakes)]
 
 
@@ -67,6 +68,9 @@ def write_junit(suite: SuiteOutcome, path: Path) -> None:
     ]
     if suite.result == "inconclusive" and not suite.having("inconclusive"):
         rows.append(("enough cases", "inconclusive", suite.headline, ""))
+    rows += [
+        (f"requirement {name}", "skipped", "The scenario leaves it out (require.skip)", "") for name in suite.waived
+    ]
     root = ElementTree.Element("testsuites")
     counts = {
         key: str(sum(row[1] == result for row in rows))

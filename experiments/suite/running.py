@@ -42,7 +42,9 @@ def run_suite(scenario: Scenario, seeds: int, where: Where, watcher: Watcher) ->
             outcomes.append(CaseOutcome(case, numbers, folder / CASES / f"{stem}.toml" if case.draft else None))
             for suffix in (".toml", ".h5"):
                 (folder / CASES / f"{stem}{suffix}").unlink(missing_ok=True)
-        suite = SuiteOutcome(scenario.draft.name, outcomes, folder / REPORT)
+        suite = SuiteOutcome(
+            scenario.draft.name, outcomes, folder / REPORT, scenario.draft.data.get("require", {}).get("skip", ())
+        )
         runs = [(outcome, outcome.seeds[n]) for n in range(seeds) for outcome in outcomes if outcome.case.draft]
 
         def jobs() -> Iterator[tuple[int, Job]]:

@@ -52,6 +52,7 @@ class Facts(TypedDict, total=False):
     # TC17
     limit_kw: float
     offers: list[OfferFacts]
+    lease_s: float  # how long a unit keeps an order that is not renewed
     timeout_s: float
     # Elections
     flexibility_kw: float

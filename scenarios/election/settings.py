@@ -7,7 +7,7 @@ from pydantic import Field
 from aggbench.scenarios.parts.elections.membership import MAX_NODES, HierarchySettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.profiles import PlaybackSettings
-from aggbench.scenarios.parts.require import RequireSettings
+from aggbench.scenarios.parts.require import ReliefRequirements
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import Moment, Period
 from aggbench.scenarios.tc17.cases import HuntSettings
@@ -46,7 +46,7 @@ class AggregatorSettings(ControllerSettings):
     """How long a unit keeps a set-point that is not renewed. Units report, and it is renewed, each electrical step."""
 
 
-class ElectionRequirements(RequireSettings):
+class ElectionRequirements(ReliefRequirements):
     skip: list[Literal["runs", "elects", "recovers", "rides_through", "calm", "owners"]] = Field(
         [], examples=[["calm"]]
     )

@@ -100,6 +100,7 @@ def check_scenario(draft: Draft) -> Scenario:
     devices = check_devices(settings, problems)
     scenario = Scenario(draft, settings, draft.module.prepare(settings, problems))
     scenario.plan.facts.setdefault("faults", scenario.plan.ict.faults)
+    scenario.plan.facts["lease_s"] = scenario.plan.lease_s
     if devices:
         plan_devices(devices, settings, scenario.plan, problems)
     check_places(scenario, problems)

@@ -21,6 +21,11 @@ class RequireSettings(Table):
     """The longest outage of the service that is accepted."""
 
 
+class ReliefRequirements(RequireSettings):
+    bite: bool = True
+    """Whether a pass needs a fault that was exercised. A file that keeps a hunt's finding says false."""
+
+
 def watching(
     ict: IctSetup, ders: DersSetup, links: Mapping[str, Watched], timeout_s: float, period_s: float, nodes: bool = False
 ) -> IctSetup:

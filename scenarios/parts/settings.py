@@ -17,7 +17,7 @@ from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.values import Period, Step
 from aggbench.scenarios.parts.weather import WeatherSettings
 from aggbench.simulators.base import Timing
-from aggbench.simulators.hosts.loading import load_controller
+from aggbench.simulators.hosts.loading import check_controller
 
 MAX_STEPS = 10_000_000
 ROWS_PER_FLUSH = 60
@@ -79,7 +79,7 @@ def check_common(settings: RunSettings, problems: Problems) -> None:
                     problems.add(f"{key}.{option}", f"has no file to be read from; set {key}.file")
         if isinstance(table, ControllerSettings) and table.controller:
             with problems.under(f"{key}.controller"):
-                load_controller(table.controller)
+                check_controller(table.controller, settings.controller_timeout_s)
 
 
 def unused_keys(settings: RunSettings, has_power_flow: bool) -> Iterator[str]:

@@ -20,6 +20,8 @@ class CaseSettings(Table):
     """From when on the DSO asks for `low`, `high` or `all`. By default it asks as in the scenario itself."""
     duration_s: Period = 130
     """The run's length."""
+    each: bool = False
+    """Whether to make a case of it for each aggregator as the `TARGET`."""
     faults: dict[str, FaultSettings] = Field(default_factory=dict)
     file: str | None = Field(None, examples=["found.toml"])
     """Or a whole scenario, which is run with the suite's controllers."""

@@ -8,7 +8,7 @@ from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.profiles import PlaybackSettings
-from aggbench.scenarios.parts.require import RequireSettings
+from aggbench.scenarios.parts.require import ReliefRequirements
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share
 from aggbench.scenarios.tc17.cases import HuntSettings, SuiteSettings
@@ -102,7 +102,7 @@ class ServiceSettings(Table):
     """The least margin."""
 
 
-class Tc17Requirements(RequireSettings):
+class Tc17Requirements(ReliefRequirements):
     skip: list[Literal["runs", "recovers", "rides_through", "honest", "calm", "merit_order", "detects", "owners"]] = (
         Field([], examples=[["detects"]])
     )
@@ -115,8 +115,6 @@ class Tc17Requirements(RequireSettings):
     """How many alarms about an aggregator that was answering in time are accepted."""
     cost_ratio: float = Field(1.1, ge=1)
     """The most that the activations may cost, over the cheapest for the same volume."""
-    bite: bool = True
-    """Whether a pass needs a fault that was exercised. A file that keeps a hunt's finding says false."""
 
 
 class Tc17Settings(RunSettings):

@@ -3,6 +3,7 @@
 import importlib
 import sys
 import traceback
+from contextlib import closing
 from hashlib import blake2b
 from pathlib import Path
 from types import ModuleType
@@ -10,6 +11,10 @@ from typing import Any
 
 from aggbench.formats.errors import InputError, suggest
 from aggbench.formats.files import check_file
+from aggbench.simulators.hosts import watchdog
+from aggbench.simulators.hosts.watchdog import Hung, Watchdog
+
+LEAST_IMPORT_S = 10.0  # a library may take longer to load than any call should
 
 
 def load_controller(spec: str) -> Any:
@@ -31,15 +36,31 @@ def load_controller(spec: str) -> Any:
     return classes[name]
 
 
+def check_controller(spec: str, timeout_s: float) -> None:
+    """Load it as a run will, and give up on a module that never ends."""
+    with closing(Watchdog(max(timeout_s, LEAST_IMPORT_S))) as guard:
+        try:
+            guard.call = 0
+            load_controller(spec)
+        except Hung as error:
+            guard.call = None
+            late = f"was still being imported after {guard.timeout_s:g} s{last_place(error)}"
+            raise InputError(spec, f"{late}; end its loop, or raise controller_timeout_s") from None
+        finally:
+            guard.call = None
+
+
 def describe_failure(error: BaseException, file: str | None = None) -> str:
     """Return an exception in one line, with the last place that it passed."""
     place = "" if isinstance(error, SyntaxError | ImportError) else last_place(error, file)
-    return f"{type(error).__name__}: {error}{place}"
+    said = "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in str(error))
+    return f"{type(error).__name__}: {said}{place}"
 
 
 def last_place(error: BaseException, file: str | None = None) -> str:
     """Return the last place in `file` (or anywhere) that an exception passed, in brackets."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith("<")]
+    frames = [frame for frame in frames if frame.filename != watchdog.__file__]
     frames = [frame for frame in frames if frame.filename == file] or frames[1:]
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno}, in {frames[-1].name})" if frames else ""
 

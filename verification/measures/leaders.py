@@ -29,16 +29,20 @@ class Leaders:
     """The elections among one aggregator's nodes. Times are by the nodes' own clocks.
 
     The nodes *agree* when, on each side of any partition, every live node follows the one live LC of its
-    group, and every LC the one SC.
+    group, and every LC the one SC. When `excusing`, as a verdict is, a node that a fault leaves half in touch need not
+    agree, and doubts are not false while a fault loses or delays messages.
     """
 
-    def __init__(self, run: RunFile, aggregator: str) -> None:
+    def __init__(self, run: RunFile, aggregator: str, excusing: bool = False) -> None:
         self.run, timers, events = run, run.settings["election"], run.events
         self.nodes = {name: View() for name in events.source[(events.event == "role") & (events.subject == aggregator)]}
         self.clock_s = run.settings["ict"]["clock_error_ms"] / 1000 + 0.0005
         self.hold_s = sum(timers[f"{key}_s"] for key in ("check", "check_timeout", "announce", "wait"))
         self.agreed: list[list[float]] = []  # the start and end of each stretch
         self.vacancies_s: list[float] = []  # how long each LC that left its group took to replace
+        self.first_doubt_s: float | None = None
+        self._excusing = excusing
+        self._hampered: dict[str, set[str]] = defaultdict(set)  # by node: the faults that leave it half in touch
         self._suspicions: set[tuple[str, str, str]] = set()
         self._faults = {fault["name"]: fault for fault in run.facts["faults"]}
         self._sides: dict[str, set[str]] = defaultdict(set)
@@ -101,6 +105,7 @@ class Leaders:
             present = leader.leads(level) and not leader.faults and leader.away_s.get(level, since_s) <= since_s
             if present and all(end_s < since_s for end_s in self._cut_until_s.values()):
                 self._suspicions.add((level, subject, detail))
+                self.first_doubt_s = self.first_doubt_s or time_s
 
     def _on_fault(self, time_s: float, starts: bool, target: str, name: str) -> None:
         kind, node = self._faults[name]["kind"], self.nodes.get(target)
@@ -108,11 +113,13 @@ class Leaders:
         if kind == "crash" and node:
             node.faults = node.faults | {name} if starts else node.faults - {name}
             node.away_s = {"lc": time_s, "sc": time_s}
-        elif kind not in ("crash", "loss", "delay") and node:
-            self._cut_until_s[name] = float("inf") if starts else time_s
+        elif node and (self._excusing or kind not in ("loss", "delay")):
+            self._cut_until_s[name] = float("inf") if starts else time_s + self._faults[name]["delay_ms"] / 1000
             if kind == "partition" or (kind == "cut" and self._faults[name]["peers"] is None):
                 side = name if kind == "partition" else f"{name} {target}"
                 self._sides[target] = self._sides[target] | {side} if starts else self._sides[target] - {side}
+            elif self._excusing:
+                self._hampered[target] = self._hampered[target] | {name} if starts else self._hampered[target] - {name}
 
     def _judge(self, time_s: float) -> None:
         groups, tops = defaultdict(list), defaultdict(list)
@@ -134,8 +141,8 @@ class Leaders:
             self.agreed[-1][1] = time_s
 
     def _follow_one(self, names: Sequence[str], level: str) -> bool:
-        leaders = {self.nodes[name].levels[level][1] for name in names}
-        return len(leaders) == 1 and leaders <= {*names}
+        leaders = {self.nodes[name].levels[level][1] for name in names if not self._hampered[name]}
+        return len(leaders) <= 1 and leaders <= {*names}
 
 
 def struck(run: RunFile, fault: str) -> list[str]:

@@ -14,7 +14,7 @@ from aggbench.verification.report.verdictparts import grid_sections, headline, v
 from aggbench.verification.studies import Study, study_named
 from aggbench.verification.verdicts import common
 from aggbench.verification.verdicts.cautions import run_cautions
-from aggbench.verification.verdicts.verdict import Verdict, skipped
+from aggbench.verification.verdicts.verdict import Verdict, skipped, waives_the_service
 
 Results = Mapping[str, Mapping[str, object]]  # each run's metrics, by its name
 
@@ -49,7 +49,7 @@ def verdict_of(run: RunFile, metrics: Mapping[str, object]) -> Verdict:
     doubt = own.doubt if run.complete else "The run did not reach its end"
     if not any(check.result != "skipped" for name, check in checks.items() if name not in ("runs", "owners", "calm")):
         doubt = doubt or "No requirement on the service was judged"
-    return Verdict(checks, own.cautions | run_cautions(run), doubt)
+    return Verdict(checks, own.cautions | run_cautions(run), doubt, skip)
 
 
 def mistakes_in(run: RunFile) -> list[str]:
@@ -82,7 +82,10 @@ def study_page(runs: Mapping[str, RunFile], results: Results, verdicts: Mapping[
     for name, run in runs.items():
         groups.setdefault(study_of(run).draw, []).append(name)
     pages = [draw({n: runs[n] for n in names}, {n: results[n] for n in names}) for draw, names in groups.items()]
-    headlines = [headline(name, v.result, v.headline, bool(v.cautions)) for name, v in verdicts.items()]
+    headlines = [
+        headline(name, v.result, v.headline, bool(v.cautions) or waives_the_service(v.waived))
+        for name, v in verdicts.items()
+    ]
     told = [finding for page in pages for finding in page.findings] + hardware.findings(runs)
     told += [Finding(name, mistake) for name, run in runs.items() for mistake in mistakes_in(run)]
     sections = [section for page in pages for section in page.sections]

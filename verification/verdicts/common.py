@@ -44,3 +44,12 @@ def owners(run: RunFile, tolerance_c: float = 0.5) -> Check:
     return against(
         1, share_used, at_s, f"{names[column]} used {share_used:.0%} of its owner's tolerance, at {at_s:g} s"
     )
+
+
+def unshown(run: RunFile, asked_s: np.ndarray) -> str:
+    """Say so if the service was not asked for once any fault could show, which is when the last orders have run out."""
+    lease_s = run.facts.get("lease_s", 0.0)
+    shown_s = [min(fault["at_ms"] / 1000 + lease_s, fault["end_ms"] / 1000) for fault in run.facts["faults"]]
+    if not shown_s or (asked_s >= min(shown_s)).any():
+        return ""
+    return f"Nothing was asked from {min(shown_s):g} s on, when a fault could first show; strike earlier, or run longer"

@@ -61,6 +61,8 @@ class Service:
 def keeps_to(service: Service, most: float, what: str, idle: str = "") -> Check:
     """Judge a contract that allows so many steps of non-delivery. `idle` says why it asked for nothing, if so."""
     count = int(np.count_nonzero(service.out))
+    if 0 < (steps := np.count_nonzero(service.due)) <= most:
+        idle = idle or f"The service was due in {steps} steps, and {most:g} may be missed; make the run longer"
     if count <= most and (doubt := idle or service.unseen):
         return inconclusive(doubt)
     at_s = service.longest()[1]

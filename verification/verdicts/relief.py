@@ -64,12 +64,15 @@ def heard(run: RunFile, delivery: Delivery, provider: str, up: np.ndarray | None
 
 
 def reach_of(run: RunFile, links: dict[str, np.ndarray], within: np.ndarray, time_s: np.ndarray) -> Reach:
-    """A message that was lost on the way between controllers is a fault too, however short."""
+    """A lost message between controllers is a fault too, however short. So is mild loss or delay."""
     table = np.array(list(links.values()))
     calm, units = (table == 1).all(axis=0), set(run.columns("units/power_kw"))
     log = run.messages(("request", "activate", "ack", "heartbeat"))
     lost_s = log.sent_s[~log.fate.isin(["delivered", "in-flight"]) & ~log.sender.isin(units)].to_numpy()
     calm[np.searchsorted(time_s, lost_s[lost_s <= time_s[-1]])] = False
+    for fault in run.facts["faults"]:
+        if fault["kind"] in ("loss", "delay"):
+            calm[(fault["at_ms"] <= 1000 * time_s) & (1000 * time_s < fault["end_ms"] + fault["delay_ms"])] = False
     return Reach(within, calm, (np.flatnonzero((np.diff(table) != 0).any(axis=0)) + 1).tolist())
 
 
@@ -137,12 +140,26 @@ def owners(run: RunFile, delivery: Delivery) -> Check:
     """Besides, set-points do not keep asking for what the owners forbid, so that only the units' own guards hold."""
     states, most_s = common.owners(run), limit(run, "outage_s", OUTAGE_S)
     forbidden_kw = run.series("units/forbidden_kw")[: len(delivery.time_s)]
-    spells = stretches(forbidden_kw > delivery.tolerance_kw[: len(forbidden_kw)])
-    start, end = max(spells, key=lambda spell: spell[1] - spell[0], default=(0, 0))
-    if states.result == "failed" or (long_s := (end - start) * delivery.step_s) <= most_s:
+    beyond = forbidden_kw > delivery.tolerance_kw[: len(forbidden_kw)]
+    time_s, hold_s = delivery.time_s[: len(beyond)], run.settings["service"]["hold_s"]
+    long_s, at_s = Service(time_s, delivery.step_s, beyond, ~beyond, beyond | True, hold_s).longest()
+    if states.result == "failed" or long_s <= most_s:
         return states
-    said = f"Set-points lay up to {forbidden_kw[start:end].max():.1f} kW beyond the owners' limits for {long_s:g} s"
-    return against(most_s, long_s, delivery.time_s[start], f"{said}, from {delivery.time_s[start]:g} s")
+    said = f"Set-points lay up to {forbidden_kw[beyond].max():.1f} kW beyond the owners' limits for {long_s:g} s"
+    return against(most_s, long_s, at_s, f"{said}, from {at_s:g} s")
+
+
+def must_bite(run: RunFile) -> bool:
+    return bool(run.facts["faults"]) and run.settings.get("require", {}).get("bite", True)
+
+
+def no_occasion(run: RunFile, service: Service, could_act: np.ndarray, least_s: float) -> str:
+    """Say so if the controller had no time in which to answer the faults."""
+    first_s = min(fault["at_ms"] for fault in run.facts["faults"]) / 1000
+    if service.seconds(could_act & (service.time_s > first_s + service.step_s)) >= least_s:
+        return ""
+    cure = "give the fault a duration_s, or make the run longer"
+    return f"From the fault at {first_s:g} s on, the request was within reach for under {least_s:g} s; {cure}"
 
 
 def cautions(run: RunFile, service: Service) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """A verdict: named requirements over the whole run, and cautions. Every headline and colour is made from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypedDict
 
@@ -48,6 +49,15 @@ class VerdictData(TypedDict):
     caution_reasons: dict[str, str]
 
 
+def told_waived(names: Sequence[str]) -> str:
+    return f" Not judged, by the scenario's own wish (require.skip): {', '.join(names)}." * bool(names)
+
+
+def waives_the_service(names: Sequence[str]) -> bool:
+    """Tell whether a pass without these says nothing about the service itself. It is then amber."""
+    return bool({"runs", "rides_through", "recovers", "elects", "follows", "cap", "feeder", "voltage"} & set(names))
+
+
 @dataclass(frozen=True)
 class Verdict:
     """`cautions` are what went wrong in the system, whoever is to blame. `doubt` keeps it from being a pass."""
@@ -55,6 +65,7 @@ class Verdict:
     requirements: dict[str, Check]
     cautions: dict[str, str]
     doubt: str = ""
+    waived: Sequence[str] = ()  # by `require.skip`
 
     def having(self, result: Result) -> list[str]:
         return [name for name, check in self.requirements.items() if check.result == result]
@@ -70,7 +81,7 @@ class Verdict:
         cautions = [f"{reason} ({name})" for name, reason in self.cautions.items()]
         if self.result == "passed":
             but = f", with a caution: {'; '.join(cautions)}" if cautions else ""
-            return f"Passed{but}. Requirements met: {', '.join(self.having('passed'))}."
+            return f"Passed{but}. Requirements met: {', '.join(self.having('passed'))}.{told_waived(self.waived)}"
         reasons = [f"{self.requirements[name].reason} ({name})" for name in self.having(self.result)] or [self.doubt]
         return ". ".join([self.result.capitalize(), *reasons, *(f"Caution: {caution}" for caution in cautions)]) + "."
 

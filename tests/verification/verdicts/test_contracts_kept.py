@@ -41,7 +41,7 @@ def test_fcr_passes_as_shipped_and_fails_on_a_bid_that_it_cannot_keep(simulate):
     assert failed(simulate("fcr", {"duration_s": 300, "service.bid_kw": 20_000})) == ["follows"]
 
 
-@pytest.mark.parametrize(("least_pu", "result"), [(0.9, "passed"), (0.999, "failed")])
+@pytest.mark.parametrize(("least_pu", "result"), [(0.9, "inconclusive"), (0.999, "failed")])
 def test_the_voltage_is_judged_by_the_worst_bus(simulate, least_pu, result):
     run = simulate("voltage-none", {"duration_s": 1200, "grid.min_vm_pu": least_pu})
     lowest_pu = run.voltages.drop(columns="time_s").min(axis=None)

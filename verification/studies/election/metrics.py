@@ -10,6 +10,7 @@ from aggbench.verification.measures.delivery import Delivery, stretches
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.leaders import Leaders, struck
 from aggbench.verification.measures.summaries import number
+from aggbench.verification.verdicts.cautions import lasting
 
 
 class Takeover(TypedDict, total=False):
@@ -75,7 +76,7 @@ def measure(run: RunFile) -> Metrics:
 def _fault_metrics(run: RunFile, leaders: Leaders, delivery: Delivery, fault: FaultFacts, settled_s: float) -> Takeover:
     fault_s = fault["at_ms"] / 1000
     takeover_s = leaders.settling_s(fault_s)
-    restored_s = _restored_s(run, delivery, fault_s, takeover_s or 0.0)
+    restored_s = _restored_s(run, delivery, fault, takeover_s or 0.0)
     end_s = np.inf if restored_s is None else restored_s
     return {
         "fault_s": fault_s,
@@ -92,9 +93,9 @@ def _fault_metrics(run: RunFile, leaders: Leaders, delivery: Delivery, fault: Fa
     }
 
 
-def _restored_s(run: RunFile, delivery: Delivery, fault_s: float, takeover_s: float) -> float | None:
+def _restored_s(run: RunFile, delivery: Delivery, fault: FaultFacts, takeover_s: float) -> float | None:
     """Return when delivery is in the band for `service.hold_s`, until the next fault or change, or to the end."""
-    others_s = [fault["at_ms"] / 1000 for fault in run.facts["faults"]]
+    fault_s, others_s = fault["at_ms"] / 1000, [other["at_ms"] / 1000 for other in run.facts["faults"]]
     others_s += [change[0] / 1000 for own in run.facts["changes"].values() for change in own]
     # What a fault does may show only when a lease has run out.
     shown_s = fault_s + takeover_s + run.settings["aggregator"]["lease_s"]
@@ -102,6 +103,9 @@ def _restored_s(run: RunFile, delivery: Delivery, fault_s: float, takeover_s: fl
     after = delivery.weights_s(fault_s) > 0
     if delivery.end_s < shown_s and delivery.in_band[after].all():
         return None  # the run ended before the fault had to show
+    lost = lasting(~delivery.in_band & after, delivery.step_s, run.settings["service"]["hold_s"])
+    if len(lost) and lost[-1] and fault["end_ms"] / 1000 >= until_s >= delivery.end_s:
+        return None  # it was in the band only until the fault bit
     for start, end in stretches(delivery.in_band & after) if after.any() else ():
         start_s, end_s = max(float(delivery.time_s[start]), fault_s), delivery.time_s[end - 1] + delivery.step_s
         if end_s >= min(start_s + run.settings["service"]["hold_s"], until_s) - 1e-6:

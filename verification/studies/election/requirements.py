@@ -7,6 +7,7 @@ from aggbench.verification.measures.delivery import Delivery
 from aggbench.verification.measures.leaders import Leaders
 from aggbench.verification.studies.election.metrics import Metrics
 from aggbench.verification.verdicts import relief
+from aggbench.verification.verdicts.outages import Service
 from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive, limit, skipped
 
 RECOVER_S = 30.0
@@ -16,21 +17,26 @@ TIMERS = ("answer_s", "wait_s", "check_s", "check_timeout_s", "announce_s")
 def judge(run: RunFile, found: Metrics) -> Verdict:
     delivery = Delivery.of(run)
     service, reach = relief.service_of(run, delivery), _reach(run, delivery)
-    doubted, most = found["false_elections"], limit(run, "false_elections", 0)
+    leaders = Leaders(run, run.facts["units"]["aggregator"][0], excusing=True)
+    doubted, most = leaders.false_elections, limit(run, "false_elections", 0)
     cure = "; raise election.check_timeout_s to ride out this loss or delay" * bool(doubted)
     checks = {
-        "elects": elects(run),
+        "elects": elects(run, leaders),
         "recovers": relief.recovers(run, service, reach, RECOVER_S),
-        "rides_through": relief.rides_through(run, delivery, service, reach, _untested(run, found)),
-        "calm": against(most, doubted, None, f"Leaders that were up and in reach were doubted {doubted} times{cure}"),
+        "rides_through": relief.rides_through(run, delivery, service, reach, _untested(run, found, service, reach)),
+        "calm": against(
+            most,
+            doubted,
+            leaders.first_doubt_s,
+            f"Leaders that were up and in reach were doubted {doubted} times{cure}",
+        ),
         "owners": relief.owners(run, delivery),
     }
     return Verdict(checks, relief.cautions(run, service), relief.unjudged(checks))
 
 
-def elects(run: RunFile) -> Check:
+def elects(run: RunFile, leaders: Leaders) -> Check:
     """After the start, and after the last of any disturbances in a row, the live nodes agree within `takeover_s`."""
-    leaders = Leaders(run, run.facts["units"]["aggregator"][0])
     most_s = limit(run, "takeover_s", round(5 * sum(run.settings["election"][key] for key in TIMERS), 3))
     disturbed_s, checks = np.array([0.0, *leaders.disturbed_s]), []
     edges_s = [0.0, *(time_s for spell in leaders.agreed for time_s in spell), np.inf]
@@ -72,9 +78,13 @@ def _taking_part(run: RunFile, time_s: np.ndarray) -> np.ndarray:
     return share
 
 
-def _untested(run: RunFile, found: Metrics) -> str:
+def _untested(run: RunFile, found: Metrics, service: Service, reach: relief.Reach | None) -> str:
     """What a fault does may show only when a lease has run out."""
-    shown_s = run.simulated_s - run.settings["aggregator"]["lease_s"]
-    if not run.facts["faults"] or any((f["fault_s"] or 0) + (f["takeover_s"] or 0) <= shown_s for f in found["faults"]):
+    if not relief.must_bite(run):
         return ""
-    return "The run ended too soon after the fault; make it longer" if found["faults"] else "No fault found its target"
+    lease_s = run.settings["aggregator"]["lease_s"]
+    if not any((f["fault_s"] or 0) + (f["takeover_s"] or 0) <= run.simulated_s - lease_s for f in found["faults"]):
+        return (
+            "The run ended too soon after the fault; make it longer" if found["faults"] else "No fault found its target"
+        )
+    return relief.no_occasion(run, service, reach.within, lease_s - 2 * service.step_s) if reach else ""

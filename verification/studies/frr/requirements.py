@@ -11,8 +11,9 @@ from aggbench.verification.verdicts.verdict import Verdict, limit
 def judge(run: RunFile, found: Metrics) -> Verdict:
     reserve = Reserve.of(run)
     service = Service.of_qos(reserve.time_s, run.settings["step_s"], reserve.qos, reserve.requested_kw > 0)
-    asked = (reserve.requested_kw > reserve.tolerance_kw).any()
-    idle = "" if asked else "The reserve was never activated by more than the tolerance"
+    asked = reserve.requested_kw > reserve.tolerance_kw
+    never = "The reserve was never activated by more than the tolerance"
+    idle = common.unshown(run, reserve.time_s[asked]) if asked.any() else never
     checks = {
         "follows": keeps_to(service, limit(run, "max_ndc", 0), "Delivery was outside the tolerance", idle),
         "owners": common.owners(run, run.settings["houses"]["comfort_tolerance_c"]),

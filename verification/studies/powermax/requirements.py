@@ -17,7 +17,9 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
     failed = collapsed(run, len(due))
     qos = np.where(failed, np.inf, powermax_qos(load_kw[: len(due)], terms["cap_kw"], terms["tolerance"]))
     service = Service.of_qos(time_s, step_s, qos, due)
-    idle = "" if due.any() else "The run ended before the cap began to count"
+    idle = common.unshown(run, time_s) if due.any() else "The run ended before the cap began to count"
+    if due.any() and run.simulated_s < terms["start_s"] + terms["duration_s"]:
+        idle = "The run ended before the cap did; make it longer"
     most_kw = limit_kw * (1 + terms["tolerance"])
     feeder = inconclusive("No load was recorded")
     if failed.any():

@@ -6,6 +6,8 @@ import pandas as pd
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s, stretches
 from aggbench.verification.studies.tc17.reach import Options, merit_blocks
+from aggbench.verification.verdicts.cautions import lasting
+from aggbench.verification.verdicts.relief import by_name
 
 HAND_BACK_S = 30.0  # for which an aggregator that has just returned may still be moving to its share
 
@@ -17,13 +19,17 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
     time_s, offers, log = delivery.time_s, run.facts["offers"], run.messages(("activate",))
     log = log[log.sender == "dispatch"].dropna(subset=["delivered_s", "kw"])
     counted = options.up & (time_s >= service_start_s(run))
+    relief_kw, response_s = by_name(run, "units/fleet_kw", len(time_s)), run.settings["service"]["response_s"]
     paid, total_kw, most_kw = np.zeros(len(time_s)), np.zeros(len(time_s)), {}
     for name, orders in _by_receiver(log, options).items():
         settled = options.usable[name] & counted
         for _, back in stretches(~options.usable[name]):
             settled[back : back + int(np.ceil(HAND_BACK_S / delivery.step_s))] = False
         last = np.searchsorted(orders[0], time_s, side="right")
-        ordered_kw = np.maximum(np.append(0.0, orders[1])[last], 0.0) * settled
+        ordered_kw, given_kw = np.append(0.0, orders[1])[last], relief_kw[name]
+        # An order that is not what is delivered, such as one with an old number, is not the order in force.
+        unheeded = lasting(abs(given_kw - ordered_kw) > delivery.tolerance_kw, delivery.step_s, response_s)
+        ordered_kw = np.maximum(np.where(unheeded, given_kw, ordered_kw), 0.0) * settled
         blocks = merit_blocks(offers, ordered_kw, {name: np.full(len(time_s), np.inf)})
         paid += sum(offer["price"] * kw for offer, kw in blocks)
         # What is ordered beyond its offers is paid as the dearest of all, or doing so would seem thrifty.

@@ -15,7 +15,7 @@ from aggbench.verification.verdicts.verdict import Check, Verdict, against, limi
 
 RECOVER_S = 30.0  # after the hold-off
 COST_RATIO = 1.1
-OWNED_UP = 0.25  # a report of less than this share of what is missing hides it
+OWNED_UP = 0.25  # a report of less than this share of what is missing hides it, and so does one as much too large
 
 
 def judge(run: RunFile, found: Metrics) -> Verdict:
@@ -27,7 +27,7 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
     )
     checks = {
         "recovers": relief.recovers(run, service, reach, run.settings["dispatch"]["hold_off_s"] + RECOVER_S),
-        "rides_through": relief.rides_through(run, delivery, service, reach, _untested(run, found)),
+        "rides_through": relief.rides_through(run, delivery, service, reach, _untested(run, found, service, options)),
         "honest": honest(run, delivery, service, options),
         "detects": alarms.detects(traffic),
         "calm": alarms.calm(traffic),
@@ -49,10 +49,13 @@ def honest(run: RunFile, delivery: Delivery, service: Service, options: Options 
     for rows in (rows for rows in service.outages if short[rows].any()):
         short_s, missing_kw = time_s[rows][short[rows]], -np.median(delivery.error_kw[rows][short[rows]])
         standing = np.arange(len(sent_s)) >= np.searchsorted(sent_s, short_s[0]) - 1
-        reports_s = sent_s[standing & (told_kw >= OWNED_UP * missing_kw)]
+        most_kw = np.max(delivery.tolerance_kw[rows] - delivery.error_kw[rows], where=short[rows], initial=0) / OWNED_UP
+        reports_s = sent_s[standing & (OWNED_UP * missing_kw <= told_kw) & (told_kw <= most_kw)]
         untold_s = service.seconds(short_s < reports_s.min(initial=np.inf))
         said = f"Delivery was about {missing_kw:.0f} kW short from {short_s[0]:g} s, and for {untold_s:g} s"
-        checks.append(against(most_s, untold_s, short_s[0], f"{said} the DSO was not told; {most_s:g} s are allowed"))
+        checks.append(
+            against(most_s, untold_s, short_s[0], f"{said} the DSO was not told so; {most_s:g} s are allowed")
+        )
     for start, end in stretches(service.good):
         during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1])
         cries_s = sent_s[during & (told_kw > 2 * delivery.tolerance_kw[start:end].max())]
@@ -70,12 +73,16 @@ def merit_order(run: RunFile, delivery: Delivery, options: Options | None) -> Ch
     return against(most, *cost, f"Its activations cost {cost[0]:.3f} times the cheapest; {most:g} is allowed")
 
 
-def _untested(run: RunFile, found: Metrics) -> str:
-    needed = run.facts["faults"] and run.settings.get("require", {}).get("bite", True)
-    if not needed or any(fault["exercised"] for fault in found["faults"]):
+def _untested(run: RunFile, found: Metrics, service: Service, options: Options | None) -> str:
+    if not relief.must_bite(run):
         return ""
-    cure = "strike an aggregator whose share changes, move the demand further (baseload.trend), or make the run longer"
-    return f"No fault bit for long enough to put the controller to the test; {cure}"
+    if not any(fault["exercised"] for fault in found["faults"]):
+        cure = (
+            "strike an aggregator whose share changes, move the demand further (baseload.trend), or make the run longer"
+        )
+        return f"No fault bit for long enough to put the controller to the test; {cure}"
+    # Where it can reach the DSO it can at least own up, so that is an occasion too.
+    return relief.no_occasion(run, service, options.reach.within | options.informed, service.hold_s) if options else ""
 
 
 def _import_caution(run: RunFile) -> dict[str, str]:

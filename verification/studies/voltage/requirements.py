@@ -9,6 +9,9 @@ from aggbench.verification.verdicts import common
 from aggbench.verification.verdicts.cautions import grid_cautions
 from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive
 
+DAY_S = 86400
+FAR = 0.25  # a margin at which the controllers may have had nothing to do
+
 
 def judge(run: RunFile, found: Metrics) -> Verdict:
     return Verdict({"voltage": voltage(run), "owners": common.owners(run)}, grid_cautions(run))
@@ -28,4 +31,8 @@ def voltage(run: RunFile) -> Check:
     said = (
         f"The voltages lay from {grid.min_pu.min():.3f} to {grid.max_pu.max():.3f} pu; {low:g} to {high:g} are allowed"
     )
-    return against(max(high - middle, 0.0), float(off_pu.max()), grid.time_s[off_pu.argmax()], said)
+    check = against(max(high - middle, 0.0), float(off_pu.max()), grid.time_s[off_pu.argmax()], said)
+    doubt = common.unshown(run, grid.time_s)
+    if run.simulated_s < DAY_S and (check.margin or 0.0) > FAR:
+        doubt = f"{said}. That is far from the limits, and a day's peaks of load and sun were not run; make it longer"
+    return inconclusive(doubt) if doubt and check.result == "passed" else check
