@@ -1,9 +1,10 @@
 """The aggregator: delivers the volume last agreed with the dispatch unit, whether or not it still hears it."""
 
+import math
 import random
 from collections import deque
 
-from aggbench.controllers.aggregator.portfolio import Portfolio
+from aggbench.controllers.aggregator.portfolio import SILENT_PERIODS, Portfolio
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple, to_ms
 
 
@@ -19,6 +20,8 @@ class Aggregator(Controller):
         self.heartbeat_ms = to_ms(settings["heartbeat_s"])
         self.telemetry_ms = to_ms(settings["telemetry_s"])
         self.lease_ms = to_ms(settings["lease_s"])
+        # A report that comes later would show a unit missing a share that it has not yet been given.
+        self.stale_ms = SILENT_PERIODS * self.telemetry_ms + to_ms(settings.get("round_trip_s", math.inf))
         self.renew_ms = max(1, min(self.telemetry_ms, self.lease_ms // 3))
         self.phase_ms = random.Random(context.seed).randrange(self.heartbeat_ms)
         self.volume_kw: float | None = None
@@ -36,7 +39,7 @@ class Aggregator(Controller):
     def on_message(self, now_ms: int, message: Message) -> Actions:
         body = message.body
         if message.kind == "telemetry":
-            if self.portfolio.note(now_ms, message.units, body):
+            if now_ms - body["measured_ms"] <= self.stale_ms and self.portfolio.note(now_ms, message.units, body):
                 self.readings.append((self.portfolio.measured_ms, float(self.portfolio.relief_kw.sum())))
         elif message.kind == "activate" and body["seq"] >= self.seq:
             if body["seq"] > self.seq:

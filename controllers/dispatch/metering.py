@@ -41,8 +41,9 @@ class ShareEstimator:
     def unreported_kw(self, reporting: Iterable[str], guess_kw: float) -> float:
         """Return the metered delivery less that of `reporting`: the guess, moved as far as the readings demand."""
         timed, untimed = [], []
+        oldest_ms = self._meter[-1][0] - self._stale_ms if self._meter else 0  # or it has lost touch with its units
         for name in reporting:
-            if self._reports[name]:
+            if self._reports[name] and self._reports[name][-1][0] >= oldest_ms:
                 timed.append(self._reports[name])
             else:
                 untimed.append(self._hints[name])

@@ -49,6 +49,7 @@ class Peer:
     acked_ms: int = 0
     unacked: dict[int, int] = field(default_factory=dict)  # when each order that awaits its ack was sent, by seq
     retry_ms: int = 0
+    limited: bool = False  # the last plan took all that it had available
     forgot: bool = False  # it restarted, and lost our order
     lost_ms: int = 0  # when the silence began
     probes: dict[int, int] = field(default_factory=dict)  # when each handshake was sent, by seq
@@ -210,7 +211,7 @@ class MeritOrderDispatch(Controller):
             elif peer.forgot and peer.unacked_since_ms is None:
                 peer.forgot = False
                 yield self._order(now_ms, peer, peer.ordered_kw)
-            unsettled |= peer.pinned_kw is not None or peer.ordered_kw > peer.available_kw
+            unsettled |= peer.pinned_kw is not None or peer.ordered_kw > peer.available_kw or peer.limited
         if unsettled or self.shortfall_kw:
             yield from self._dispatch(now_ms, everyone=False)
 
@@ -226,6 +227,7 @@ class MeritOrderDispatch(Controller):
         dead_band_kw = self._dead_band_kw()
         moves = [abs(shares[peer.name] - peer.ordered_kw) for peer in responsive]
         for peer, move_kw in zip(responsive, moves, strict=True):
+            peer.limited = shares[peer.name] >= peer.available_kw
             if everyone or (move_kw > 0 and (handing_back or sum(moves) > dead_band_kw)):
                 yield self._order(now_ms, peer, shares[peer.name])
         gap_kw = wanted_kw - sum(shares.values())

@@ -1,13 +1,14 @@
 """The buyer's end of the link to an elected aggregator: one address that always leads to the SC in office."""
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message
+from aggbench.controllers.election.timely import is_late, stamped
 
 
 class AccessPoint(Controller):
     """Passes messages to and from the SC with the newest term, and refuses any other.
 
-    It decides nothing and elects nobody. Settings: the `nodes`, and `repeat`: the kinds of message
-    whose latest is sent again to a new SC.
+    It decides nothing and elects nobody. Settings: the `nodes`, their `timers`, and `repeat`: the kinds of
+    message whose latest is sent again to a new SC.
     """
 
     def __init__(self, context: Context) -> None:
@@ -23,10 +24,12 @@ class AccessPoint(Controller):
             if self.host is not None:
                 yield self._inward(message)
             return
+        if is_late(now_ms, message, self.context.settings["timers"]["late_ms"]):
+            return
         body, store = dict(message.body), self.context.store
         receiver, term = (None, body["seq"]) if message.kind == "sc-claim" else body.pop("via")
         if term < store.get("term", 0):
-            yield Message(message.sender, "sc-refuse", {"seq": store["term"], "scope": ""})
+            yield stamped(now_ms, Message(message.sender, "sc-refuse", {"seq": store["term"], "scope": ""}))
             return
         if term > store.get("term", 0) or self.host is None:
             store["term"], self.host = term, message.sender

@@ -8,6 +8,7 @@
 A term is (number, leader's id), written as one integer so that it compares, travels and is logged as one.
 """
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
@@ -41,6 +42,7 @@ class Timers:
     check_timeout_ms: int = 420
     announce_ms: int = 1000
     phase_ms: int = 0
+    late_ms: float = math.inf  # the age from which a message counts as lost
 
     @property
     def silence_ms(self) -> int:

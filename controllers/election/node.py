@@ -29,10 +29,12 @@ from typing import Any
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple
 from aggbench.controllers.election.bully import KINDS, Bully, Outcome, State, Timers
+from aggbench.controllers.election.timely import is_late, stamped
 
 UP, WIRE = "^", "^unit"
 UNIT, LC, SC = "unit", "lc", "sc"
 _ELECTION = {f"{level}-{kind}": (level, kind) for level in (LC, SC) for kind in KINDS}
+_TIMED = {*_ELECTION, "sc-claim"}
 _NOTICES = {f"{level}_{kind}": (level, kind) for level in (LC, SC) for kind in ("joined", "lost")}
 
 
@@ -70,11 +72,13 @@ class Node(Controller):
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
         if election := _ELECTION.get(message.kind):
+            if is_late(now_ms, message, self.timers.late_ms):
+                return ()
             machine = self.lower if election[0] == LC else self.upper
             term, outcome = machine.term, machine.on_message(now_ms, election[1], message.sender, message.body)
             if machine.term == term and Event not in map(type, outcome):  # most are checks that change nothing
                 self._set_timer()
-                return outcome
+                return [stamped(now_ms, action) for action in outcome]
             self._note(now_ms, outcome)
         elif "via" in message.body:
             self._receive(message)
@@ -187,7 +191,7 @@ class Node(Controller):
             self._out.append(Event("role", self.access, roles[0] + " lc" * roles[1] + " sc" * roles[2]))
         self._set_timer()
         out, self._out = self._out, []
-        return out
+        return [stamped(now_ms, action) if getattr(action, "kind", "") in _TIMED else action for action in out]
 
     def _set_timer(self) -> None:
         wake_ms = self._agenda[0][0] if self._agenda else None

@@ -153,7 +153,8 @@ class TimeSeries:
 
     def _mean_power(self) -> "TimeSeries":
         """Return the energy per hour."""
-        kind = self.energy or energy_kind(self.path, self.column, self.seconds, self.values.to_numpy(float))
+        values = self.values.to_numpy(float)
+        kind, doubts = (self.energy, []) if self.energy else energy_kind(self.path, self.column, self.seconds, values)
         if kind == "total":
             series, lengths_s = self._register_steps()
             taken = "a running total, and its rise in each step"
@@ -166,7 +167,7 @@ class TimeSeries:
             if unsure and self.values.min() == self.values.max() > 0:
                 series = self.doubted(f"{self.column} never changes; if it is a register, {cure('energy', 'total')}")
         series = replace(series, values=series.values * (3600 / lengths_s), found={**self.found, "energy": kind})
-        return series.doubted(f"{self.column} is taken as {taken} turned into mean power")
+        return series.doubted(*doubts, f"{self.column} is taken as {taken} turned into mean power")
 
     def _intervals_s(self) -> np.ndarray:
         if self.lengths_s is not None:

@@ -62,6 +62,7 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
     shared = settings.aggregator.model_dump() | {
         "heartbeat_s": settings.dispatch.heartbeat_s,
         "telemetry_s": telemetry_s,
+        "round_trip_s": settings.ict.round_trip_ms() / 1000,
     }
     members = {
         name: Member(settings.aggregator.controller, shared | fleet, AGGREGATOR) for name, fleet in aggregators.items()

@@ -133,7 +133,11 @@ class Leaders:
             since_s = self._vacant.pop(group)
             if any(group == peopled for _, peopled in groups):
                 self.vacancies_s.append(round(time_s - since_s, 3))
-        agreed = bool(groups) and not unsettled and all(self._follow_one(names, "sc") for names in tops.values())
+        agreed = (
+            bool(groups or self._excusing)
+            and not unsettled
+            and all(self._follow_one(names, "sc") for names in tops.values())
+        )
         was_agreed = bool(self.agreed) and self.agreed[-1][1] == float("inf")
         if agreed and not was_agreed:
             self.agreed.append([time_s, float("inf")])

@@ -16,6 +16,9 @@ from aggbench.formats.series.times.steps import EPSILON_S, row_lengths_s
 Energy = Literal["step", "total"]
 _REGISTER = re.compile(r"cumul|kumul|counter|lifetime|zählerstand|zaehlerstand|meterstand|\b[12] 8 [0-9]\b")
 _READING = re.compile(r"reading|register|stand\b|\bstand|index|lukema|ställning")  # or an interval's
+_SUN = re.compile(r"\bpv\b|solar|photovolt")
+_SUM = re.compile(r"total|yield|day|daily|sum|meter|ertrag|tag|gesamt|zähler|totaal|dag|jour|reading|stand")
+SHAPE_STEPS, EVEN, MORNING_S = 8, 0.2, 8 * 3600
 SURE_S, SURE_RISES = 2 * 86400, 48  # no load rises for so long
 LEAP = 20  # times any other step of a register
 
@@ -28,8 +31,8 @@ class Steps:
     doubts: list[str]
 
 
-def energy_kind(path: Path, name: str, time_s: np.ndarray, values: np.ndarray) -> Energy:
-    """Refuse what could be either: a morning of PV rises just as a register does."""
+def energy_kind(path: Path, name: str, time_s: np.ndarray, values: np.ndarray) -> tuple[Energy, list[str]]:
+    """Return it, and a warning if it rests on the values' shape alone. Refuse what could as well be either."""
     known = values[~np.isnan(values)]
     changes = np.diff(known)
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
@@ -41,9 +44,16 @@ def energy_kind(path: Path, name: str, time_s: np.ndarray, values: np.ndarray) -
     creeping = 0 < share < 1e-3 and (rises >= 3 * falls or falls >= 3 * rises)
     named |= 0 < share < 1e-2 and not rising and bool(_READING.search(words_of(name)))
     if not (rising or creeping or named):
-        return "step"
+        return "step", []
     if rising and (named or _rises_for_days(time_s, changes)):
-        return "total"
+        return "total", []
+    if len(changes) >= SHAPE_STEPS and not falls:
+        # A register's rises are a load, which can be steady. A load's own rises are not, unless it is a made-up ramp.
+        if 1e-6 < np.ptp(changes) / changes.max() < EVEN and known[0] > LEAP * changes.max():
+            return "total", [f"{name} rises as evenly as a register; if it is none, {cure('energy', 'step')}"]
+        words = words_of(name)
+        if known[0] == 0 and time_s[-1] - time_s[0] <= MORNING_S and _SUN.search(words) and not _SUM.search(words):
+            return "step", [f"{name} rises from 0 as PV does in a morning; if it adds up, {cure('energy', 'total')}"]
     how = "only rises" if rising and not falls else "mostly rises" if rising else "creeps" if creeping else "looks"
     span = f"{name} {how} as a meter's running total does, and runs from {known.min():g} to {known.max():g}"
     raise InputError(path, f"{span}; {cure('energy')} to total if it is one, or to step if each row has its own energy")

@@ -77,7 +77,8 @@ class ElectionTimers(Table):
             problems.add("election.wait_s", f"{self.wait_s:g} ends before a winner can announce; {cure}")
         # All nodes check at the same moments, which spares the simulation most of its rounds.
         phase_ms = stream_key(run.seed, "checks") % timers["check_ms"]
-        return {"timers": timers | {"phase_ms": phase_ms}, "elect_on_loss": self.elect_on_loss}
+        late_ms = timers["check_timeout_ms"] // 2 + 2 * round(run.ict.clock_error_ms)
+        return {"timers": timers | {"phase_ms": phase_ms, "late_ms": late_ms}, "elect_on_loss": self.elect_on_loss}
 
 
 def plan_hierarchy(
@@ -107,7 +108,7 @@ def plan_hierarchy(
     nodes = {
         name: Member(NODE, shared | {"group": groups[name], "changes": list(changes.get(name, ()))}) for name in groups
     }
-    point = {"nodes": ids, "repeat": list(repeat)}
+    point = {"nodes": ids, "repeat": list(repeat), "timers": timers["timers"]}
     return {**nodes, access: Member(ACCESS_POINT, point)}
 
 

@@ -213,6 +213,17 @@ def test_a_register_is_known_by_its_name_or_by_rising_for_days(read):
     assert set(read(rows("time,E [kWh]", range(60), step="1h"), to="kW").values) == {1}
 
 
+def test_even_rises_on_a_large_reading_are_a_register_and_a_morning_of_pv_is_none(read):
+    register = read(rows("time,In [kWh]", np.cumsum([900, 10, 11, 10, 10, 11, 10, 11, 10])), to="kW")
+    assert set(register.values) == {40, 44} and "--energy" in " ".join(register.doubts)
+    morning = [0, 0, 1, 2, 4, 7, 9, 12, 14]
+    assert read(rows("time,Solar [kWh]", morning), to="kW").values.max() == 56
+    ramps = {"Load": np.cumsum([900, 4, 9, 13, 8, 15, 6, 9, 3]), "Test": range(900, 990, 10), "PV yield": morning}
+    for name, values in ramps.items():
+        with pytest.raises(InputError, match="--energy"):
+            read(rows(f"time,{name} [kWh]", values), to="kW")
+
+
 def test_a_rising_morning_is_energy_per_step_if_the_user_says_so(read):
     assert read(rows("time,PV [kWh]", [0, 1, 3, 6]), to="kW", energy="step").values.tolist() == [0, 4, 12, 24]
 

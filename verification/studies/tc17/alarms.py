@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.runfile.reader import RunFile
-from aggbench.verification.measures.delivery import stretches
 from aggbench.verification.verdicts.verdict import Check, against, limit, skipped
 
 ALARMS = ("unresponsive", "permanent")
@@ -14,7 +13,7 @@ Span = tuple[float, float]
 class Traffic:
     """What passed between the dispatch unit and each aggregator, and when the dispatch unit was up."""
 
-    def __init__(self, run: RunFile, time_s: np.ndarray, up: np.ndarray | None) -> None:
+    def __init__(self, run: RunFile) -> None:
         self.run, self.timeout_s = run, run.facts["timeout_s"]
         self.slack_s = 2 * run.settings["ict"]["clock_error_ms"] / 1000 + 0.002
         self.names = list(dict.fromkeys(offer["aggregator"] for offer in run.facts["offers"]))
@@ -29,9 +28,7 @@ class Traffic:
         events = run.events[(run.events.source == "dispatch") & run.events.event.isin([*ALARMS, "responsive"])]
         self._views = dict(iter(events.groupby("subject")))
         self._no_views = events.iloc[:0]
-        step_s = run.settings["step_s"]
-        up = _up_by_events(run, time_s) if up is None else up
-        self.up_s = [(max(time_s[a] - step_s, 0.0), time_s[b - 1] + step_s * (b == len(up))) for a, b in stretches(up)]
+        self.up_s = _up_s(run)
 
     def heard(self, name: str) -> pd.DataFrame:
         return self._heard.get(name, self._nothing)
@@ -110,10 +107,11 @@ def calm(traffic: Traffic) -> Check:
     return against(most, len(false), at_s, f"{said}; such alarms: {len(false)}, and {most:g} are allowed")
 
 
-def _up_by_events(run: RunFile, time_s: np.ndarray) -> np.ndarray:
-    """Files of format 1 say when the dispatch unit was down only by their faults."""
-    up = np.ones(len(time_s), dtype=bool)
-    for fault in run.facts["faults"]:
+def _up_s(run: RunFile) -> list[Span]:
+    """Return the times from each start of the dispatch unit to its crash, or to the run's end."""
+    spans, from_s = [], 0.0
+    for fault in sorted(run.facts["faults"], key=lambda fault: fault["at_ms"]):
         if fault["kind"] == "crash" and "dispatch" in fault["targets"]:
-            up &= (time_s < fault["at_ms"] / 1000) | (time_s >= fault["end_ms"] / 1000 + run.settings["step_s"])
-    return up
+            spans.append((from_s, min(fault["at_ms"] / 1000, run.simulated_s)))
+            from_s = max(from_s, fault["end_ms"] / 1000)
+    return [(start_s, end_s) for start_s, end_s in [*spans, (from_s, run.simulated_s)] if start_s < end_s]

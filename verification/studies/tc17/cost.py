@@ -9,7 +9,9 @@ from aggbench.verification.studies.tc17.reach import Options, merit_blocks
 from aggbench.verification.verdicts.cautions import lasting
 from aggbench.verification.verdicts.relief import by_name
 
-HAND_BACK_S = 30.0  # for which an aggregator that has just returned may still be moving to its share
+HAND_BACK_S = (
+    30.0  # for which an aggregator that has just returned, or got its units back, may still be moving to its share
+)
 
 
 def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tuple[float, float] | None:
@@ -20,11 +22,13 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
     log = log[log.sender == "dispatch"].dropna(subset=["delivered_s", "kw"])
     counted = options.up & (time_s >= service_start_s(run))
     relief_kw, response_s = by_name(run, "units/fleet_kw", len(time_s)), run.settings["service"]["response_s"]
+    back_rows = int(np.ceil(HAND_BACK_S / delivery.step_s))
     paid, total_kw, most_kw = np.zeros(len(time_s)), np.zeros(len(time_s)), {}
     for name, orders in _by_receiver(log, options).items():
         settled = options.usable[name] & counted
         for _, back in stretches(~options.usable[name]):
-            settled[back : back + int(np.ceil(HAND_BACK_S / delivery.step_s))] = False
+            settled[back : back + back_rows] = False
+        lasted_kw = pd.Series(options.most_kw[name]).rolling(back_rows + 1, min_periods=1).min().to_numpy()
         last = np.searchsorted(orders[0], time_s, side="right")
         ordered_kw, given_kw = np.append(0.0, orders[1])[last], relief_kw[name]
         # An order that is not what is delivered, such as one with an old number, is not the order in force.
@@ -34,7 +38,7 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
         paid += sum(offer["price"] * kw for offer, kw in blocks)
         # What is ordered beyond its offers is paid as the dearest of all, or doing so would seem thrifty.
         paid += max(offer["price"] for offer in offers) * (ordered_kw - sum(kw for _, kw in blocks))
-        total_kw, most_kw[name] = total_kw + ordered_kw, np.maximum(options.most_kw[name] * settled, ordered_kw)
+        total_kw, most_kw[name] = total_kw + ordered_kw, np.maximum(lasted_kw * settled, ordered_kw)
     blocks = merit_blocks(offers, total_kw, most_kw)
     least = sum(offer["price"] * kw for offer, kw in blocks)
     least = least + max(offer["price"] for offer in offers) * (total_kw - sum(kw for _, kw in blocks))
