@@ -26,6 +26,7 @@ class Aggregator(Controller):
         self.phase_ms = random.Random(context.seed).randrange(self.heartbeat_ms)
         self.volume_kw: float | None = None
         self.seq = -1
+        self.has_listened = False  # for long enough to know that its units are silent
         # Two periods' worth, so that one lost heartbeat leaves no gap in what the dispatch unit knows.
         self.readings: deque[tuple[int, float]] = deque(maxlen=2 * -(-self.heartbeat_ms // self.telemetry_ms))
 
@@ -60,6 +61,7 @@ class Aggregator(Controller):
             yield from self._setpoints(now_ms)
         if now_ms >= self.next_heartbeat_ms:
             self.next_heartbeat_ms = next_multiple(now_ms, self.heartbeat_ms, self.phase_ms)
+            self.has_listened |= not self.portfolio.usable.any()
             yield self._heartbeat()
         self.wake_ms = min(self.next_heartbeat_ms, self.next_renewal_ms)
 
@@ -79,7 +81,7 @@ class Aggregator(Controller):
             "delivered_kw": self._delivered_kw(),
             "readings": list(self.readings),
         }
-        if self.readings:
+        if self.readings or self.has_listened:
             body["available_kw"] = self.portfolio.available_kw()
         return Message("dispatch", "heartbeat", body)
 

@@ -32,6 +32,7 @@ class Timer:
     name: str
     seconds: float
     after: Literal["start", "end"]
+    weight: float = 1.0  # how often it is aimed at
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,13 @@ class Arena:
         unit_s = self.step_s * math.ceil(1 / self.step_s - 1e-9)
         return round(math.ceil(seconds / unit_s - 1e-9) * unit_s, 3)
 
-    def finished(self, trial: Trial) -> Trial:
-        """Return it just long enough for its recovery to be demanded."""
-        return trial.lasting(self.steps(max(trial.calm_s, self.start_s) + self.tail_s))
+    def finished(self, trial: Trial, brief: bool = False) -> Trial:
+        """Return it long enough for its recovery to be demanded; or if `brief`, for an outage to show."""
+        end_s = max(trial.calm_s, self.start_s) + self.tail_s
+        if brief:
+            shown_s = [s.end_s + (self.tail_s if s.duration_s > 0.8 * self.span_s else 0.0) for s in trial.strikes]
+            end_s = min(end_s, max([end_s - self.tail_s + self.outage_s + self.notice_s + SPARE_S, *shown_s]))
+        return trial.lasting(self.steps(end_s))
 
     def changes(self, trial: Trial) -> dict[str, object]:
         return {
@@ -145,11 +150,11 @@ def _timers(settings: Tc17Settings | ElectionSettings) -> Iterator[Timer]:
         dispatch, options = settings.dispatch, {**options, **settings.dispatch.options}
         yield Timer("timeout", dispatch.resolved()["timeout_s"], "start")
         yield Timer("permanent", dispatch.permanent_after_s, "start")
-        yield Timer("timeout", dispatch.resolved()["timeout_s"], "end")
+        yield Timer("timeout", dispatch.resolved()["timeout_s"], "end", 0.3)
         yield Timer("hold-off", dispatch.hold_off_s, "end")
     if isinstance(settings, ElectedSettings | ElectionSettings):
         yield from _election_timers(settings.election)
-    yield Timer("lease", settings.aggregator.lease_s, "start")
+    yield Timer("lease", settings.aggregator.lease_s, "start", 0.3)
     for key, value in options.items():  # the user's own timers
         if key.endswith(("_s", "_ms")) and isinstance(value, int | float) and not isinstance(value, bool):
             seconds = value / 1000 if key.endswith("_ms") else value

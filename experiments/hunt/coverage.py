@@ -3,28 +3,37 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 from aggbench.experiments.hunt.arena import Arena
 from aggbench.experiments.hunt.trial import Demand, Strike, Trial
 from aggbench.verification.verdicts.verdict import VerdictData
 
 # How often each role is struck, against the others. Most logic sits where most is decided.
-ROLE_WEIGHTS = {"aggregator": 10, "dispatch": 4, "sc": 8, "lc": 6, "group": 3, "node": 2, "units": 2, "dso": 1.5}
+ROLE_WEIGHTS = {"aggregator": 10, "dispatch": 5, "sc": 8, "lc": 6, "group": 3, "node": 2, "units": 1.5, "dso": 1.5}
+SOFT = ("loss", "delay")  # kinds that may not be noticed at all
 Situation = tuple[object, ...]
 
 
 def weight(role: str) -> float:
-    return ROLE_WEIGHTS.get(role, 0.7)
+    return ROLE_WEIGHTS.get(role, 0.4)
 
 
-def marks(arena: Arena, strike: Strike) -> list[tuple[float, str]]:
-    """Return the moments at which a fault may change a controller's state, in order, each with a name."""
-    found = [(strike.at_s, "start"), (strike.end_s, "end")]
+class Mark(NamedTuple):
+    """A moment at which a fault may change a controller's state."""
+
+    at_s: float
+    name: str
+    weight: float = 1.0
+
+
+def marks(arena: Arena, strike: Strike) -> list[Mark]:
+    found = [Mark(strike.at_s, "start"), Mark(strike.end_s, "end", 1.5)]
     for timer in arena.timers:
-        if timer.after == "start" and timer.seconds < strike.duration_s + arena.blur_s:
-            found.append((strike.at_s + timer.seconds, timer.name))
-        elif timer.after == "end" and timer.seconds < strike.duration_s + arena.notice_s:
-            found.append((strike.end_s + timer.seconds, f"end + {timer.name}"))
+        if timer.after == "start" and timer.seconds < strike.duration_s + arena.blur_s / 2:
+            found.append(Mark(strike.at_s + timer.seconds, timer.name, timer.weight))
+        elif timer.after == "end" and timer.seconds < strike.duration_s + arena.blur_s / 2:
+            found.append(Mark(strike.end_s + timer.seconds, f"end + {timer.name}", timer.weight))
     return sorted(found)
 
 
@@ -41,37 +50,50 @@ class Coverage:
 
     def novelty(self, strike: Strike, others: Sequence[Strike], demand: Demand) -> float:
         found = self._situations(strike, others, demand)
-        return sum(worth / (1 + self._seen[situation]) ** 2 for situation, worth in found.items())
+        return sum(worth / (1 + self._seen[situation]) for situation, worth in found.items())
 
     def _situations(self, strike: Strike, others: Sequence[Strike], demand: Demand) -> dict[Situation, float]:
         """Return each with its worth."""
         worth = weight(strike.target.role)
         moves = {after > before for (_, before), (at_s, after) in pairwise(demand) if strike.at_s < at_s < strike.end_s}
+        ending = self._place(strike.end_s, strike, own=True)
         found: dict[Situation, float] = {
-            (strike.kind, strike.target.role, self._size(strike)): 4 * worth,
-            (strike.shape, self._size(strike), *sorted(moves)): 4 * worth,
-            (strike.shape, self._place(strike.end_s, strike, own=True)): 8 * worth,
+            (strike.kind, strike.target.role, self._size(strike)): worth,
+            (strike.shape, self._size(strike), *sorted(moves)): worth,
+            (strike.shape, ending and ending.name): 2 * worth,
         }
         for other in others:
-            both = (worth * weight(other.target.role)) ** 0.5
             for first, second in ((other, strike), (strike, other)):
-                pair = (first.shape, self._size(first), second.shape, first.target.owner == second.target.owner)
-                for edge, at_s, share in (("start", second.at_s, 1.0), ("end", second.end_s, 0.3)):
-                    if place := self._place(at_s, first):
-                        found[*pair, edge, place] = share * both * (1 if self._size(first) else 0.3)
+                same = first.target.owner == second.target.owner
+                both = (
+                    self.worth(first)
+                    * weight(second.target.role)
+                    * (1 if second.kind == "crash" or second.target.role != "dispatch" else 0.2)
+                    / 10
+                )
+                if place := self._place(second.at_s, first):
+                    found[first.target.role, place.name, second.shape, same] = both * place.weight
+                    found[first.shape, self._size(first), place.name, second.shape, same] = both * place.weight / 3
+                if place := self._place(second.end_s, first):
+                    found[first.target.role, place.name, "end", second.shape, same] = both * place.weight / 10
         return found
+
+    def worth(self, strike: Strike) -> float:
+        """Return how much is set going by a fault, against others."""
+        return weight(strike.target.role) * (0.1, 0.6, 1)[self._size(strike)] * (0.4 if strike.kind in SOFT else 1)
 
     def _size(self, strike: Strike) -> int:
         return (strike.duration_s > self._arena.notice_s) + (strike.duration_s > self._arena.outage_s)
 
-    def _place(self, at_s: float, strike: Strike, own: bool = False) -> str:
+    def _place(self, at_s: float, strike: Strike, own: bool = False) -> Mark | None:
         """Say where in a fault's course a moment lies: just before or after a mark, or between two."""
-        known = [(mark_s, name) for mark_s, name in marks(self._arena, strike) if not (own and "end" in name)]
-        mark_s, name = min(known, key=lambda mark: abs(mark[0] - at_s))
-        if abs(at_s - mark_s) <= self._arena.blur_s and at_s >= strike.at_s:
-            return f"just {'before' if at_s < mark_s else 'after'} {name}"
-        inside = known[0][0] < at_s and (own or at_s < known[-1][0])
-        return f"after {max(mark for mark in known if mark[0] < at_s)[1]}" if inside else ""
+        known = [mark for mark in marks(self._arena, strike) if not (own and "end" in mark.name)]
+        near = min(known, key=lambda mark: abs(mark.at_s - at_s))
+        if abs(at_s - near.at_s) <= self._arena.blur_s and at_s >= strike.at_s:
+            return near._replace(name=f"just {'before' if at_s < near.at_s else 'after'} {near.name}")
+        if known[0].at_s < at_s and (own or at_s < known[-1].at_s):
+            return Mark(at_s, f"after {max(mark for mark in known if mark.at_s < at_s).name}")
+        return None
 
 
 class Tally:
@@ -103,5 +125,5 @@ class Tally:
 
     def _pairs(self, trial: Trial) -> Iterator[tuple[str, str]]:
         for first, second in combinations(trial.strikes, 2):
-            if second.at_s <= marks(self.arena, first)[-1][0] + self.arena.blur_s:
+            if second.at_s <= marks(self.arena, first)[-1].at_s + self.arena.blur_s:
                 yield first.shape, second.shape

@@ -12,7 +12,7 @@ from aggbench.experiments.hunt.trial import Demand, Strike, Target, Trial
 
 KIND_WEIGHTS = {"cut": 3, "crash": 5}  # each other kind has 1
 LEVELS = {(0.08, 0.55): 0.72, (0.55, 0.92): 0.21, (0.92, 1.15): 0.04, (0.0, 0.0): 0.03}  # of all that can be given
-CANDIDATES = 6
+CANDIDATES = 10
 SEEDS = 1000
 
 
@@ -38,10 +38,12 @@ class Drawer:
     def aimed(self) -> Trial:
         """Each fault is the one of several drawn that brings most that is new."""
         trial, counts = self.empty(), self.arena.counts
-        count = max(self.random.choice(counts), self.random.choice(counts))
-        if count > 1 and self.random.random() < 0.1:
+        count = max(self.random.choice(counts) for _ in range(3))
+        if count > 1 and self.random.random() < 0.08:
             return self._flapping(trial, count)
-        return self.filled(trial, count)
+        if count > 1 and self.random.random() < 0.25:
+            return self._outlasted(trial, max(counts[0], min(count, self.random.randint(2, 4))))
+        return self.filled(self.with_best(trial, [self._first_strike(trial) for _ in range(2)]), count)
 
     def filled(self, trial: Trial, count: int, after_s: float = 0.0) -> Trial:
         while len(trial.strikes) < count:
@@ -77,7 +79,7 @@ class Drawer:
 
     def target(self, others: Sequence[Strike]) -> Target:
         """Return any, or now and then one that has been struck already."""
-        if others and self.random.random() < 0.15:
+        if others and self.random.random() < 0.2:
             return self.random.choice(others).target
         roles = list(self.arena.targets)
         alike = self.arena.targets[self.random.choices(roles, [weight(role) for role in roles])[0]]
@@ -89,6 +91,8 @@ class Drawer:
     def strike(self, target: Target, at_s: float, length_s: float) -> Strike:
         arena, random = self.arena, self.random
         kind = random.choices(self._kinds, [KIND_WEIGHTS.get(kind, 1) for kind in self._kinds])[0]
+        if target.role == "dispatch" and "crash" in arena.kinds and random.random() < 0.5:
+            kind = "crash"  # any other fault of its own is much like one of each aggregator
         strike = Strike(kind, target, round(max(at_s, 0.0), 3), self.bounded(length_s))
         if kind == "loss":
             return replace(strike, loss=random.choice([0.1, 0.3, 0.5, 0.7, 0.9]))
@@ -101,49 +105,81 @@ class Drawer:
         return round(min(max(length_s, self.arena.shortest_s), self.arena.longest_s), 3)
 
     def near(self, at_s: float) -> float:
-        return at_s + self.arena.blur_s * self.random.uniform(-1, 1) * self.random.choice([0.5, 1])
+        return at_s + self.arena.blur_s * self.random.uniform(-1, 1)
 
     def length_s(self, at_s: float, others: Sequence[Strike]) -> float:
-        """Return one that ends at a deadline, its own or another fault's; one that outlasts an outage; or any."""
+        """Return one that ends at a deadline, its own or another fault's; one that outlasts an outage; or a blip."""
         arena, choice = self.arena, self.random.random()
-        ahead_s = [mark_s - at_s for other in others for mark_s, _ in marks(arena, other)]
+        ahead_s = [mark.at_s - at_s for other in others for mark in marks(arena, other)]
         ahead_s = [length_s for length_s in ahead_s if arena.shortest_s < length_s < arena.longest_s]
-        if choice < 0.12 and ahead_s:
+        if choice < 0.1 and ahead_s:
             return self.near(self.random.choice(ahead_s))
-        if choice < 0.4:
-            timers_s = [timer.seconds for timer in arena.timers if timer.after == "start"]
-            return self.near(self.random.choices(timers_s, [seconds**0.5 for seconds in timers_s])[0])
-        if choice < 0.72:
-            return self.random.uniform(min(arena.outage_s + 2 * arena.notice_s, arena.longest_s), arena.longest_s)
-        return self._log_uniform(max(arena.shortest_s, min(arena.blur_s / 4, arena.longest_s)), arena.longest_s)
+        if choice < 0.25:
+            return self._at_a_timer_s()
+        if choice < 0.42:
+            return self._long_s()
+        return self._log_uniform(arena.blur_s / 4, 4 * arena.notice_s)
+
+    def _at_a_timer_s(self) -> float:
+        timers = [timer for timer in self.arena.timers if timer.after == "start"]
+        return self.near(self.random.choices(timers, [timer.weight for timer in timers])[0].seconds)
+
+    def _long_s(self) -> float:
+        arena = self.arena
+        return self.random.uniform(min(arena.outage_s + arena.notice_s, arena.longest_s), arena.longest_s)
+
+    def _first_strike(self, trial: Trial) -> Strike:
+        """The others are aimed at its deadlines, so it is mostly a long one on a target that matters."""
+        target = max((self.target(()) for _ in range(2)), key=lambda target: weight(target.role))
+        choice, at_s = self.random.random(), self._any_moment_s(trial, self.arena.span_s / 2)
+        length_s = self._long_s() if choice < 0.5 else self._at_a_timer_s() if choice < 0.8 else self.length_s(at_s, ())
+        return self.strike(target, at_s, length_s)
 
     def _aimed_strike(self, trial: Trial, after_s: float) -> Strike:
         moments_s = (self._moment_s(trial) for _ in range(10))
         at_s = next((at_s for at_s in moments_s if at_s >= after_s), after_s + self.arena.span_s * self.random.random())
-        return self.strike(self.target(trial.strikes), at_s, self.length_s(at_s, trial.strikes))
+        strike = self.strike(self.target(trial.strikes), at_s, self.length_s(at_s, trial.strikes))
+        if strike.target.role == "dispatch" and self.random.random() < 0.7:  # for as long as it is away, nothing shows
+            return replace(
+                strike, duration_s=self.bounded(self._log_uniform(self.arena.blur_s / 4, self.arena.notice_s))
+            )
+        return strike
 
     def _moment_s(self, trial: Trial) -> float:
-        """Return a time near an earlier fault's deadline, or between two of them; near a move of the demand; or any."""
+        """Return a time near an earlier fault's deadline, or between two of them; or else any."""
         arena, random, choice = self.arena, self.random, self.random.random()
-        last_s = self._first_s + arena.span_s
-        if trial.strikes and choice < 0.85:
-            times_s = [at_s for at_s, _ in marks(arena, random.choice(trial.strikes))]
-            at_s = (
-                self.near(random.choice(times_s))
-                if choice < 0.55
-                else random.uniform(*random.choice([*pairwise(times_s)]))
-            )
-            if at_s < last_s + 2 * arena.span_s + arena.blur_s:
+        if trial.strikes and choice < 0.95:
+            known = marks(arena, random.choices(trial.strikes, [*map(self._coverage.worth, trial.strikes)])[0])
+            if choice < 0.65:
+                at_s = self.near(random.choices(known, [mark.weight for mark in known])[0].at_s)
+            else:
+                at_s = random.uniform(*random.choice([*pairwise(mark.at_s for mark in known)]))
+            if at_s < self._first_s + 3.5 * arena.span_s:
                 return at_s
+        return self._any_moment_s(trial, arena.span_s)
+
+    def _any_moment_s(self, trial: Trial, within_s: float) -> float:
+        """Now and then it is near a move of the demand, or before the service has begun."""
+        arena, random, last_s = self.arena, self.random, self._first_s + within_s
         moves_s = [arena.start_s, *(at_s for at_s, _ in trial.demand[1:] if at_s < last_s + arena.period_s)]
-        if random.random() < 0.35:
+        if random.random() < 0.3:
             return self.near(random.choice(moves_s))
-        return random.uniform(0 if random.random() < 0.1 else self._first_s, last_s)
+        return random.uniform(0 if random.random() < 0.1 else self._first_s + arena.notice_s / 2, last_s)
+
+    def _outlasted(self, trial: Trial, count: int) -> Trial:
+        """One fault goes on for an outage's time after all the others, so that harm which needs it can show."""
+        arena, first = self.arena, self._first_strike(trial)
+        trial = trial.with_strikes([first := replace(first, duration_s=arena.longest_s)])
+        until_s = first.end_s - arena.outage_s - arena.notice_s
+        while len(trial.strikes) < count:
+            drawn = [self._aimed_strike(trial, first.at_s) for _ in range(2 * CANDIDATES)]
+            trial = self.with_best(trial, [strike for strike in drawn if strike.end_s < until_s] or drawn)
+        return trial
 
     def _flapping(self, trial: Trial, count: int) -> Trial:
         """One fault, again and again."""
         arena, at_s = self.arena, self._moment_s(trial)
-        first = self.strike(self.target(()), at_s, self._log_uniform(arena.notice_s / 2, 3 * arena.notice_s))
+        first = self.strike(self.target(()), at_s, self._log_uniform(0.7 * arena.notice_s, 3 * arena.notice_s))
         every_s = first.duration_s + self._log_uniform(arena.blur_s / 2, max(arena.span_s / 2, arena.blur_s))
         return trial.with_strikes(replace(first, at_s=round(first.at_s + n * every_s, 3)) for n in range(count))
 

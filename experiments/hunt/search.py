@@ -12,7 +12,8 @@ from aggbench.experiments.hunt.sighting import Moment
 from aggbench.experiments.hunt.trial import Strike, Trial
 from aggbench.verification.verdicts.verdict import VerdictData
 
-PLAIN, AT_MOMENTS, AT_MARGINS = 0.05, 0.3, 0.12  # shares of the runs; the rest aim at the timers
+PLAIN, AT_MOMENTS, AT_MARGINS = 0.04, 0.22, 0.08  # shares of the runs; the rest aim at the timers
+BRIEF = 0.75  # of the runs: they end before the time to recover has run out
 KEPT = 40  # moments of each sort, and margins of each requirement
 TRIES = 4  # variations of one close run
 CLOSE = 0.1  # by this much a margin must lie under the usual one
@@ -47,7 +48,7 @@ class Search:
             trial = self._near_a_margin(drawer)
         else:
             trial = drawer.aimed()
-        self._coverage.add(trial := self._arena.finished(trial))
+        self._coverage.add(trial := self._arena.finished(trial, brief=self._random.random() < BRIEF))
         return trial
 
     def learn(self, trial: Trial, verdict: VerdictData, moments: dict[str, list[Moment]]) -> None:

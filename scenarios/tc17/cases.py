@@ -40,7 +40,7 @@ class HuntSettings(Table):
     """What they may strike. By default, everything."""
     min_faults: int = Field(1, ge=1, le=20)
     """The fewest faults in a run."""
-    max_faults: int = Field(5, ge=1, le=20)
+    max_faults: int = Field(7, ge=1, le=20)
     """And the most."""
     min_duration_s: Period = 0.1
     """The shortest fault."""

@@ -64,15 +64,14 @@ def heard(run: RunFile, delivery: Delivery, provider: str, up: np.ndarray | None
 
 
 def reach_of(run: RunFile, links: dict[str, np.ndarray], within: np.ndarray, time_s: np.ndarray) -> Reach:
-    """A lost message between controllers is a fault too, however short. So is mild loss or delay."""
+    """A lost message between controllers is a fault too, however short. So is one that cuts nobody off."""
     table = np.array(list(links.values()))
     calm, units = (table == 1).all(axis=0), set(run.columns("units/power_kw"))
     log = run.messages(("request", "activate", "ack", "heartbeat"))
     lost_s = log.sent_s[~log.fate.isin(["delivered", "in-flight"]) & ~log.sender.isin(units)].to_numpy()
     calm[np.searchsorted(time_s, lost_s[lost_s <= time_s[-1]])] = False
     for fault in run.facts["faults"]:
-        if fault["kind"] in ("loss", "delay"):
-            calm[(fault["at_ms"] <= 1000 * time_s) & (1000 * time_s < fault["end_ms"] + fault["delay_ms"])] = False
+        calm[(fault["at_ms"] <= 1000 * time_s) & (1000 * time_s < fault["end_ms"] + fault["delay_ms"])] = False
     return Reach(within, calm, (np.flatnonzero((np.diff(table) != 0).any(axis=0)) + 1).tolist())
 
 
