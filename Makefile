@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 PACKAGES := app controllers experiments formats scenarios simulators verification
 SOURCES := $(sort $(filter-out %__pycache__ %.pyc,$(foreach p,$(PACKAGES),$(wildcard $p/* $p/*/* $p/*/*/* $p/*/*/*/*))))
 
-.PHONY: run test test-slow test-system test-suite test-guides test-install test-oldest lint bench screening reference install install-dev clean
+.PHONY: run test test-slow test-system test-suite test-hunt test-guides test-install test-oldest lint bench screening reference install install-dev clean
 
 run: install  ## TC17, baseline and recovery, side by side
 	$(BIN)/aggbench run tc17-ts1 tc17-ts2
@@ -17,8 +17,13 @@ test: install-dev  ## the tests
 test-slow test-system test-guides test-install: test-%: install-dev
 	$(BIN)/pytest -q -n auto -m $*
 
-test-suite: install-dev  ## whole fault suites, each of which uses every core
+test-suite: install-dev  ## whole fault suites and short hunts, each of which uses every core
 	$(BIN)/pytest -q -m suite
+
+test-hunt: install  ## 10,000 runs of the hunt on our own controllers; about an hour on two cores
+	$(BIN)/aggbench hunt tc17-ts2 --runs 8000
+	$(BIN)/aggbench hunt election --runs 1800
+	$(BIN)/aggbench hunt tc17-elected --runs 200
 
 # Every dependency at the lower bound that pyproject.toml gives it, in a scratch environment.
 test-oldest:

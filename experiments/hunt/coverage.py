@@ -54,10 +54,12 @@ class Coverage:
 
     def _situations(self, strike: Strike, others: Sequence[Strike], demand: Demand) -> dict[Situation, float]:
         """Return each with its worth."""
-        worth = weight(strike.target.role)
+        arena, worth = self._arena, weight(strike.target.role)
         moves = {after > before for (_, before), (at_s, after) in pairwise(demand) if strike.at_s < at_s < strike.end_s}
         ending = self._place(strike.end_s, strike, own=True)
         found: dict[Situation, float] = {
+            (strike.target.role,): 50,  # so that even the least of targets gets its turn
+            (strike.kind, strike.target.role): 5,
             (strike.kind, strike.target.role, self._size(strike)): worth,
             (strike.shape, self._size(strike), *sorted(moves)): worth,
             (strike.shape, ending and ending.name): 2 * worth,
@@ -65,12 +67,11 @@ class Coverage:
         for other in others:
             for first, second in ((other, strike), (strike, other)):
                 same = first.target.owner == second.target.owner
-                both = (
-                    self.worth(first)
-                    * weight(second.target.role)
-                    * (1 if second.kind == "crash" or second.target.role != "dispatch" else 0.2)
-                    / 10
-                )
+                both = self.worth(first) * weight(second.target.role) / 10
+                if second.shape == "link of dispatch":  # much like a fault of each aggregator's link
+                    both /= 5
+                if first.at_s + arena.notice_s < second.at_s and second.end_s + arena.outage_s < first.end_s:
+                    found[first.shape, "outlasts", second.shape, same] = 6 * both
                 if place := self._place(second.at_s, first):
                     found[first.target.role, place.name, second.shape, same] = both * place.weight
                     found[first.shape, self._size(first), place.name, second.shape, same] = both * place.weight / 3

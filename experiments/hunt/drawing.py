@@ -10,7 +10,7 @@ from aggbench.experiments.hunt.arena import Arena
 from aggbench.experiments.hunt.coverage import Coverage, marks, weight
 from aggbench.experiments.hunt.trial import Demand, Strike, Target, Trial
 
-KIND_WEIGHTS = {"cut": 3, "crash": 5}  # each other kind has 1
+KIND_WEIGHTS = {"cut": 4, "crash": 4}  # each other kind has 1
 LEVELS = {(0.08, 0.55): 0.72, (0.55, 0.92): 0.21, (0.92, 1.15): 0.04, (0.0, 0.0): 0.03}  # of all that can be given
 CANDIDATES = 10
 SEEDS = 1000

@@ -5,6 +5,7 @@ import numpy as np
 from aggbench import Controller, Event, Message
 from aggbench.controllers.aggregator import Aggregator
 from aggbench.controllers.dispatch import MeritOrderDispatch
+from aggbench.controllers.dispatch.merit import merit_order
 
 
 class Feedback(Controller):
@@ -187,3 +188,39 @@ class Ruthless(Aggregator):
         for message in super()._setpoints(now_ms):
             message.body["power_kw"][np.equal(self.context.settings["kinds"], "pv")] = -100.0
             yield message
+
+
+class SkipsTheLast(MeritOrderDispatch):
+    """Never watches the dearest aggregator."""
+
+    def _deadline_ms(self, peer):
+        return 10**12 if peer.name == list(self.peers)[-1] else super()._deadline_ms(peer)
+
+
+class Decoy(Spendthrift):
+    """Follows each order with the one that merit asks for, under a number too old to be obeyed."""
+
+    def _dispatch(self, now_ms, everyone):
+        yield from super()._dispatch(now_ms, everyone)
+        shares = merit_order(self.context.settings["offers"], self.demand_kw or 0, dict.fromkeys(self.peers, np.inf))
+        yield from (Message(name, "activate", {"seq": -5, "kw": kw}) for name, kw in shares.items())
+
+
+class Inflates(MeritOrderDispatch):
+    def _tell_dso(self):
+        return Message("dso", "shortfall", {"kw": 1000 * self.shortfall_kw})
+
+
+class Blinks(MeritOrderDispatch):
+    """While it covers for someone, it drops everything for 2 s in every 20."""
+
+    def _plan(self, wanted_kw, responsive, move_on):
+        dark = len(responsive) < len(self.peers) and self.review_ms % 20_000 < 2000
+        return super()._plan(wanted_kw * (not dark), responsive, move_on)
+
+
+class RuthlessInSpells(Ruthless):
+    """Does so for 25 s in every 27."""
+
+    def _setpoints(self, now_ms):
+        return super()._setpoints(now_ms) if now_ms % 27_000 < 25_000 else Aggregator._setpoints(self, now_ms)

@@ -27,6 +27,11 @@ BAD = [
     ("Renumbers", "dispatch", "dispatch-restart", "rides_through"),
     ("Fitful", "dispatch", "no-fault-steps", "recovers"),
     ("Brittle", "dispatch", "flapping", "runs"),
+    ("SkipsTheLast", "dispatch", "crash-of-aggregator-3", "rides_through"),
+    ("Decoy", "dispatch", "no-fault", "merit_order"),
+    ("Inflates", "dispatch", "shortfall", "honest"),
+    ("Blinks", "dispatch", "long-cut", "rides_through"),
+    ("RuthlessInSpells", "aggregator", "quick-restart", "owners"),
     ("Stingy", "aggregator", "quick-restart", "rides_through"),
     ("Boaster", "aggregator", "units-parted", "rides_through"),
     ("Ruthless", "aggregator", "quick-restart", "owners"),
@@ -37,6 +42,7 @@ GOOD = {
         "dispatch.controller": f"{EXAMPLES / 'my_dispatch.py'}:MyDispatch",
         "aggregator.controller": f"{EXAMPLES / 'my_aggregator.py'}:MyAggregator",
     },
+    "the hunt's example": {"dispatch.controller": f"{EXAMPLES / 'strict_dispatch.py'}:StrictDispatch"},
     "feedback": {"dispatch.controller": f"{SPECIMENS}:Feedback"},
 }
 LATE_NEWS = {"aggregator.controller": GOOD["the examples"]["aggregator.controller"], "ict.latency_ms": 500}
@@ -109,7 +115,7 @@ def test_a_failure_has_its_status_its_junit_its_plot_and_a_file_that_repeats_it(
         "crash-lasting-rising",
         "<b>mine",
     ]
-    assert (junit.get("failures"), junit.get("tests")) == ("2", "30")
+    assert (junit.get("failures"), junit.get("tests")) == ("2", "34")
     text = browser(found["report"])
     assert "<script>x</script>" in text and "aggbench run cases/crash-lasting-rising.toml" in text
 

@@ -46,9 +46,19 @@ def test_a_misspelt_key_is_the_senders_and_not_our_aggregators(tmp_path):
     assert aggbench.open_run(stop.value.file).verdict["requirements"]["runs"]["result"] == "failed"
 
 
-def test_an_endless_loop_is_stopped_with_its_file_and_line(tmp_path):
-    own = mine(tmp_path, "while True: pass") | {"controller_timeout_s": 1}
-    with pytest.raises(aggbench.RunError, match=r"controller_timeout_s.*mine\.py, line 9") as stop:
+def test_a_loop_at_import_is_refused_with_its_line(tmp_path, monkeypatch):
+    monkeypatch.setattr("aggbench.simulators.hosts.loading.LEAST_IMPORT_S", 0.3)
+    with pytest.raises(aggbench.InputError, match=r"still being imported.*mine\.py, line 10"):
+        aggbench.run("tc17-ts2", mine(tmp_path, "pass\nwhile True: pass") | {"controller_timeout_s": 0.3})
+
+
+CATCHES_ALL = "while True:\n" + " " * 16 + "try: __import__('time').sleep(0.1)\n" + " " * 16 + "except: pass"
+
+
+@pytest.mark.parametrize("loop", ["while True: pass", CATCHES_ALL], ids=["plain", "bare except"])
+def test_an_endless_loop_is_stopped_with_its_file_and_line(tmp_path, loop):
+    own = mine(tmp_path, loop) | {"controller_timeout_s": 1}
+    with pytest.raises(aggbench.RunError, match=r"controller_timeout_s.*mine\.py, line (9|10|11)") as stop:
         aggbench.run("tc17-ts2", own, out=tmp_path)
     assert aggbench.open_run(stop.value.file).verdict["result"] == "failed"
 

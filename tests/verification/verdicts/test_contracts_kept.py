@@ -55,3 +55,16 @@ def test_a_cap_is_not_kept_by_a_grid_that_has_collapsed(simulate, tmp_path):
     heavy = {"grid.file": tmp_path / "weak.json", "baseload.level_kw": 50_000, "service.start_s": 0}
     run = simulate("powermax-none", SMALL | heavy | {"duration_s": 7200, "service.cap_kw": 10**6})
     assert run.metrics["failed_power_flows"] > 0 and run.metrics["passed"] is False and failed(run) == ["cap", "feeder"]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "own", "said"),
+    [
+        ("powermax-central", SMALL | {"duration_s": 63_900, "feeder.import_kw": 500}, "ended before the cap did"),
+        ("frr", FRR | {"faults.main": {"kind": "crash", "at_s": 1100}}, "when a fault could first show"),
+        ("frr", FRR | {"require.max_ndc": 100}, "100 may be missed"),
+    ],
+)
+def test_a_contract_that_could_not_have_been_broken_is_not_passed(simulate, scenario, own, said):
+    verdict = simulate(scenario, own).verdict
+    assert verdict["result"] == "inconclusive" and said in verdict["reason"]

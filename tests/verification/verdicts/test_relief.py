@@ -170,3 +170,20 @@ def test_only_strict_makes_the_verdict_an_exit_status(cli):
     assert cli("run", "tc17-ts1", "tc17-ts2", *sets, "--no-report", "--out", "both").status == 0
     statuses = [cli("report", f"both/tc17-ts{n}.h5", "--strict", "--out", f"ts{n}").status for n in (1, 2)]
     assert statuses == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "own"),
+    [
+        ("tc17-ts2", QUICK | {"faults.main": {"kind": "crash", "target": "dispatch", "at_s": 60}}),
+        ("election", {"duration_s": 70, "faults.main": {"kind": "cut", "target": "aggregator-1", "at_s": 45}}),
+    ],
+)
+def test_a_fault_that_leaves_the_controller_nothing_to_do_proves_nothing(simulate, scenario, own):
+    verdict = simulate(scenario, own).verdict
+    assert verdict["result"] == "inconclusive" and "give the fault a duration_s" in verdict["reason"]
+
+
+def test_a_pass_names_the_requirements_that_were_skipped(simulate, by_hand):
+    verdict = simulate("tc17-ts2", by_hand | {"require.skip": ["detects"]}).verdict
+    assert verdict["result"] == "passed" and verdict["reason"].endswith("(require.skip): detects.")

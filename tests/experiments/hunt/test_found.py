@@ -1,0 +1,52 @@
+"""What the hunt has found in our own controllers and in the verdict, each in its shrunk form. None may fail again."""
+
+import pytest
+
+OFFERS = [
+    {"aggregator": f"aggregator-{n % 3 + 1}", "volume_kw": kw, "price": 10 * 2**n}
+    for n, kw in enumerate([12.36, 22.66, 22.66, 74.15, 62.33, 62.33])
+]
+# The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
+FOUND = {
+    "an ack is overdue by its own order's age": (
+        "tc17-ts2", 60, [[0, 220]],
+        [("cut", "aggregator-1/units", 10, 20), ("delay", "aggregator-3", 27, 20, {"delay_ms": 1900})],
+    ),
+    "a restarted dispatch unit counts silence from its start": (
+        "tc17-ts2", 135, [[0, 67]],
+        [("loss", "dispatch", 14.815, 73.303, {"loss": 0.7}), ("crash", "dispatch", 31.675, 33.477)],
+    ),
+    "units that return get their share back": (
+        "tc17-ts2", 79, [[0, 78]], [("crash", ["aggregator-1/units", "aggregator-3/units"], 45.699, 24.211)],
+    ),
+    "late reports are not held against the units": (
+        "tc17-ts2", 900, [[0, 130], [20, 59]],
+        [("delay", "aggregator-3/units", 12.4, 43.2, {"delay_ms": 12000}), ("cut", "aggregator-1", 22.3, 28.8),
+         ("crash", "aggregator-2", 43.2, 48.8)],
+    ),
+    "readings that have stopped do not freeze the silent share": (
+        "tc17-ts2", 471, [[0, 200], [60, 27]],
+        [("crash", "aggregator-1", 58.4, 29.1), ("cut-up", "aggregator-3/units", 58.7, 68.1)],
+    ),
+    "an aggregator that restarts without its units offers nothing": (
+        "tc17-ts2", 899, [[0, 110]], [("cut", "aggregator-1/units", 9.2, 60), ("crash", "aggregator-1", 39.7, 0.1)],
+    ),
+    "a slow leader does not win again and again": (
+        "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],
+    ),
+    "a node that cannot send need not agree": ("election", 481, [[0, 45]], [("cut-up", "lc", 13.7, 30)]),
+    "nobody has to agree while all are down": ("election", 346, [[0, 27]], [("crash", "aggregator-1/units", 12.7, 20)]),
+}  # fmt: skip
+
+
+@pytest.mark.suite
+@pytest.mark.parametrize(("scenario", "seed", "requests", "faults"), FOUND.values(), ids=FOUND)
+def test_a_finding_stays_mended(simulate, scenario, seed, requests, faults):
+    own = {"seed": seed, "dso.start_s": 10, "dso.requests": requests, "require.bite": False, "faults.main.kind": "none"}
+    for number, (kind, target, at_s, duration_s, *more) in enumerate(faults):
+        own[f"faults.f{number}"] = dict(*more, kind=kind, target=target, at_s=at_s, duration_s=duration_s)
+    if scenario != "election":
+        own["dispatch.offers"] = OFFERS
+    end_s = max(at_s + duration_s for _, _, at_s, duration_s, *_ in faults)
+    verdict = simulate(scenario, own | {"duration_s": round(end_s + 50), "faults.main.at_s": 1}).verdict
+    assert verdict["result"] == "passed", verdict["reason"]

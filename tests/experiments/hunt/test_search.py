@@ -1,0 +1,110 @@
+"""Drawing and shrinking, with rules about the faults in place of runs."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import permutations
+from typing import get_args
+
+import pytest
+
+from aggbench.experiments.hunt.arena import arena_of
+from aggbench.experiments.hunt.search import Search
+from aggbench.experiments.hunt.shrinking import Shrinker
+from aggbench.experiments.hunt.sighting import Moment, Sighting
+from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.parts.network import FaultKind
+from aggbench.verification.verdicts.verdict import Check, Verdict
+
+
+def arena_for(scenario="tc17-ts2", **hunt):
+    small = {} if scenario == "election" else {"portfolio.units": 9}
+    return arena_of(check_scenario(read_scenario(scenario).changed(small | {"hunt": hunt})))
+
+
+usual = cache(arena_for)
+
+
+def verdict(margin, at_s=None):
+    check = Check("passed" if margin >= 0 else "failed", "", margin, at_s)
+    return Verdict({"runs": Check("passed", ""), "rides_through": check}, {}).data()
+
+
+def drawn(arena, count, seed=0, aiming=True, moments=None):
+    search, trials = Search(arena, seed, aiming), []
+    for number in range(count):
+        trials.append(search.draw())
+        search.learn(trials[-1], verdict(0.2 if number % 7 == 6 else 1), moments or {})
+    return trials
+
+
+@pytest.mark.parametrize("scenario", ["tc17-ts2", "election", "tc17-elected"])
+def test_every_kind_and_role_is_drawn_and_makes_a_scenario(scenario):
+    arena = arena_for(scenario)
+    trials = drawn(arena, 80)
+    strikes = [strike for trial in trials for strike in trial.strikes]
+    assert {strike.kind for strike in strikes} == set(get_args(FaultKind))
+    assert {strike.target.role for strike in strikes} == set(arena.targets)
+    assert all(trial.duration_s >= trial.calm_s + arena.outage_s for trial in trials)
+    every = replace(trials[0], strikes=tuple(strikes), duration_s=max(trial.duration_s for trial in trials))
+    assert len(check_scenario(arena.draft(every)).plan.ict.faults) == len(strikes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_way_of_drawing_leaves_the_bounds(seed):
+    bounds = {"min_faults": 2, "max_faults": 3, "min_duration_s": 3, "max_duration_s": 12}
+    arena = arena_for(kinds=["loss", "cut"], targets=["dispatch", "aggregator-2"], **bounds)
+    moments = {"alarm": [Moment(30.0, ("aggregator-1",))], "message": [Moment(21.0, ("dso", "dispatch"), True)]}
+    for trial in drawn(arena, 120, seed, moments=moments):
+        assert 2 <= len(trial.strikes) <= 3
+        for strike in trial.strikes:
+            assert strike.kind in ("loss", "cut") and str(strike.target) in ("dispatch", "aggregator-2")
+            assert 3 <= strike.duration_s <= 12 and strike.at_s >= 0
+
+
+def test_a_message_in_flight_is_struck_in_a_run_that_is_the_same_until_then():
+    trials = drawn(usual(), 40, moments={"message ack": [Moment(33.011, ("aggregator-2", "dispatch"), True)]})
+    aimed = [trial for trial in trials if any(strike.at_s == 33.011 for strike in trial.strikes)]
+    assert aimed and all(sum(other.seed == trial.seed for other in trials) > 1 for trial in aimed)
+
+
+def returns_as_it_is_struck(trial):
+    return any(s.target.role == "aggregator" and 29.5 < s.duration_s < 31 for s in trial.strikes)
+
+
+def relapses(trial):
+    return any(
+        a.target == b.target and a.target.role == "aggregator" and a.duration_s > 5 and 1 < b.at_s - a.end_s < 3
+        for a, b in permutations(trial.strikes, 2)
+    )
+
+
+@pytest.mark.parametrize(("breaks", "needs"), [(returns_as_it_is_struck, 1), (relapses, 2)])
+def test_aiming_hits_a_narrow_window_more_often_and_shrinking_leaves_only_what_is_needed(breaks, needs):
+    hits = [trial for trial in drawn(usual(), 150) if breaks(trial)]
+    assert len(hits) > 2 * sum(map(breaks, drawn(usual(), 150, aiming=False)))
+
+    def run(trial):
+        return Sighting(verdict(-1, trial.calm_s) if breaks(trial) else verdict(1))
+
+    for trial in hits:
+        shrinker = Shrinker(usual(), trial, run(trial), "rides_through", run)
+        shrinker.shrink()
+        small = shrinker.trial
+        assert breaks(small) and len(small.strikes) == needs and shrinker.runs < 60
+        assert len(small.demand) == 1 and {strike.kind for strike in small.strikes} == {"cut"}
+
+
+@pytest.mark.parametrize(
+    ("args", "said"),
+    [
+        (["fcr"], "needs TC17 or an election"),
+        (["tc17-hil"], "drives no device"),
+        (["election", "--set", 'hunt.targets=["node1"]'], "did you mean node-1?"),
+        (["election", "--set", "hunt={min_faults=3, max_faults=2}"], "hunt.max_faults"),
+        (["election", "--set", "hunt.max_duration_s=1e6"], "over 100,000 steps"),
+        (["election", "--runs", "0"], "give from 1"),
+    ],
+)
+def test_what_cannot_be_hunted_is_refused_before_anything_runs(cli, tmp_path, args, said):
+    done = cli("hunt", *args)
+    assert done.status == 2 and said in done.err and not list(tmp_path.iterdir())
