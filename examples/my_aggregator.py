@@ -15,7 +15,8 @@ class MyAggregator(Controller):
 
     def on_start(self, now_ms):
         self.settings = self.context.settings
-        self.baseline_kw, self.power_kw, self.min_kw = np.zeros((3, len(self.settings["units"])))
+        self.effect = np.array(self.settings["effects"])  # the relief for each kW less; negative against export
+        self.baseline_kw, self.power_kw, self.utmost_kw = np.zeros((3, len(self.settings["units"])))
         self.heard_ms = np.full(len(self.settings["units"]), -np.inf)
         self.seq, self.volume_kw = -1, 0.0
         self.wake_ms = now_ms + 500
@@ -26,7 +27,7 @@ class MyAggregator(Controller):
             heard = slice(None) if message.units is None else message.units  # some reports may be lost
             self.baseline_kw[heard] = body["baseline_kw"]
             self.power_kw[heard] = body["power_kw"]
-            self.min_kw[heard] = body["min_kw"]
+            self.utmost_kw[heard] = np.where(self.effect[heard] < 0, body["max_kw"], body["min_kw"])
             self.heard_ms[heard] = now_ms
         elif message.kind == "activate" and body["seq"] >= self.seq:
             self.seq = body["seq"]
@@ -37,7 +38,7 @@ class MyAggregator(Controller):
 
     def on_timer(self, now_ms):
         self.wake_ms = now_ms + round(1000 * self.settings["heartbeat_s"])
-        delivered_kw = (self.baseline_kw - self.power_kw)[self.in_touch(now_ms)].sum()
+        delivered_kw = (self.effect * (self.baseline_kw - self.power_kw))[self.in_touch(now_ms)].sum()
         available_kw = self.flexibility_kw(now_ms).sum()
         yield Message(
             "dispatch", "heartbeat", {"delivered_kw": float(delivered_kw), "available_kw": float(available_kw)}
@@ -49,10 +50,11 @@ class MyAggregator(Controller):
         return self.heard_ms > now_ms - 1000 * max(self.settings["lease_s"], 2 * self.settings["telemetry_s"])
 
     def flexibility_kw(self, now_ms):
-        return np.maximum(self.baseline_kw - self.min_kw, 0) * self.in_touch(now_ms)
+        return np.maximum(self.effect * (self.baseline_kw - self.utmost_kw), 0) * self.in_touch(now_ms)
 
     def setpoints(self, now_ms):
         relief_kw = np.diff(np.minimum(np.cumsum(self.flexibility_kw(now_ms)), self.volume_kw), prepend=0)
-        power_kw = np.where(relief_kw > 0, self.baseline_kw - relief_kw, np.nan)
+        less_kw = np.divide(relief_kw, self.effect, out=np.full(len(relief_kw), np.nan), where=relief_kw > 0)
+        power_kw = self.baseline_kw - less_kw  # NaN leaves a unit neutral
         body = {"power_kw": power_kw, "lease_ms": 1000 * self.settings["lease_s"]}
         return Message(self.settings["fleet"], "setpoint", body)

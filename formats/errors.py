@@ -46,12 +46,13 @@ class Problems:
     @contextmanager
     def under(self, place: str) -> Iterator[None]:
         """File the problems of an input that `place` refers to, and carry on."""
+        table = place.rpartition(".")[0]
         try:
             yield
         except InputError as error:
             for problem in error.problems:
-                if place.endswith(".file"):  # its reading options are in the table beside it
-                    problem = re.sub(r"set (read\.\w+) \(or --[\w-]+\)", lambda m: f"set {place[:-4]}{m[1]}", problem)
+                if place.endswith((".file", ".profiles")):  # its reading options are in the table beside it
+                    problem = re.sub(r"set (read\.\w+) \(or --[\w-]+\)", lambda m: f"set {table}.{m[1]}", problem)
                 self.add(place, f"{error.source}: {problem}")
 
     def raise_any(self) -> None:

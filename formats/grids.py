@@ -74,6 +74,23 @@ def load_grid(path: Path | None) -> Net:
     return net
 
 
+def sum_phases(net: Net) -> list[str]:
+    """Turn asymmetric loads and generators into ordinary ones, as a balanced power flow counts them; and say so."""
+    import pandapower
+
+    notes = []
+    for kind, create in (("load", pandapower.create_loads), ("sgen", pandapower.create_sgens)):
+        if len(table := net[f"asymmetric_{kind}"]):
+            p_mw, q_mvar = (table.filter(regex=f"^{power}_[abc]_").sum(axis=1).to_numpy(float) for power in "pq")
+            kept = {column: table[column].to_numpy() for column in ("name", "scaling", "in_service")}
+            with quiet_pandapower():
+                create(net, table.bus.to_numpy(), p_mw=p_mw, q_mvar=q_mvar, **kept)
+            net[f"asymmetric_{kind}"] = table.iloc[:0]
+            what = "loads" if kind == "load" else "generators"
+            notes.append(f"the grid's {len(table)} asymmetric {what} count by the sum of their phases, as if balanced")
+    return notes
+
+
 def bus_labels(net: Net) -> list[str]:
     return labels(net.bus, "bus")
 
@@ -123,6 +140,6 @@ def _check(net: Net, path: Path) -> None:
         )
     if not net.ext_grid.in_service.any() and not (net.gen.slack & net.gen.in_service).any():
         problems.add("ext_grid", "none is in service, so the grid has no connection; add one")
-    if problems and not net.load.p_mw.any():
+    if problems and not net.load.p_mw.any() and net.asymmetric_load.empty:
         problems.add("load", "the grid has no load; set baseload.level_kw to spread one over its load buses")
     problems.raise_any()

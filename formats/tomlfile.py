@@ -76,11 +76,12 @@ def split_path(key: str, value: Any) -> tuple[str, str] | None:
     """If a setting names a file, return the path and what follows it.
 
     Keys called `file` or `..._file` hold paths, and keys called `controller` may hold `file.py:Class`.
+    `profiles` is a path too, unless it is "embedded".
     """
     name = key.rpartition(".")[2]
     if not isinstance(value, str):
         return None
-    if name == "file" or name.endswith("_file"):
+    if name == "file" or name.endswith("_file") or (name == "profiles" and value != "embedded"):
         return value, ""
     path, _, attribute = value.rpartition(":")
     return (path, f":{attribute}") if name == "controller" and path.endswith(".py") else None

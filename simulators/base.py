@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import mosaik_api_v3
 from pydantic import TypeAdapter
 
+from aggbench.formats.errors import RunError
 from aggbench.simulators.recording import Record, Recorder, Row
 
 if TYPE_CHECKING:
@@ -119,5 +120,10 @@ class Simulator(mosaik_api_v3.Simulator, Generic[S]):
 
 def only(inputs: Inputs, attribute: str, default: Any = None) -> Any:
     """Return the value of an input that has one source."""
-    value = next(iter(inputs.get(attribute, {}).values()), None)
+    sources = inputs.get(attribute, {})
+    if len(sources) > 1:
+        raise RunError(
+            f"{attribute} comes from {' and '.join(sorted(sources))}, and takes one source; connect only one"
+        )
+    value = next(iter(sources.values()), None)
     return default if value is None else value

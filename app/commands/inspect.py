@@ -83,12 +83,17 @@ def _grid(file: Path) -> dict[str, Any]:
     from aggbench.simulators.grid.model import grid_model
 
     model = grid_model(str(file))
+    for note in model.notes:
+        warn(f"{file}: {note}")
+    loading = np.nan_to_num(model.as_saved.loading, posinf=0.0)
     return {
         "buses": len(model.buses),
         "unsupplied_buses": int((~model.supplied).sum()),
         "load_kw": model.load_kw,
         "min_vm_pu": float(np.nanmin(model.as_saved.vm_pu)),
         "import_kw": model.as_saved.import_kw,
+        "max_loading": float(loading.max()) if loading.any() else None,
+        "worst_branch": model.branches[loading.argmax()] if loading.any() else None,
         "fast_power_flow": model.matrices is not None,
     }
 

@@ -12,11 +12,24 @@ MISS = 0.3  # of its share
 
 
 class Portfolio:
-    """Arrays over one fleet. Relief is a unit's baseline less its power."""
+    """Arrays over one fleet. Relief is a unit's baseline less its power, times its effect on the congestion point.
 
-    def __init__(self, now_ms: int, rated_kw: Sequence[float], telemetry_ms: int, lease_ms: int) -> None:
+    So a unit whose effect is negative relieves by drawing more, and one with none is left alone.
+    """
+
+    def __init__(
+        self,
+        now_ms: int,
+        rated_kw: Sequence[float],
+        telemetry_ms: int,
+        lease_ms: int,
+        effects: Sequence[float] | None = None,
+    ) -> None:
         size = len(rated_kw)
-        self.slack_kw = 0.02 * np.asarray(rated_kw, dtype=float)
+        self.effect = np.ones(size) if effects is None else np.asarray(effects, dtype=float)
+        self.kw_per_relief = np.divide(1, self.effect, out=np.zeros(size), where=self.effect != 0)
+        self.draws_more = self.effect < 0 if (self.effect < 0).any() else None
+        self.slack_kw = 0.02 * np.asarray(rated_kw, dtype=float) * abs(self.effect)
         self.silent_ms = SILENT_PERIODS * telemetry_ms
         self.grace_ms = max(GRACE_MS, 3 * telemetry_ms)
         self.lease_ms = lease_ms
@@ -31,10 +44,12 @@ class Portfolio:
             return False
         self.measured_ms = max(self.measured_ms, body["measured_ms"])
         where = slice(None) if units is None else units
-        baseline_kw = body["baseline_kw"]
+        baseline_kw, utmost_kw, effect = body["baseline_kw"], body["min_kw"], self.effect[where]
+        if self.draws_more is not None:
+            utmost_kw = np.where(self.draws_more[where], body["max_kw"], utmost_kw)
         self.baseline_kw[where] = baseline_kw
-        self.relief_kw[where] = baseline_kw - body["power_kw"]
-        self.flex_kw[where] = baseline_kw - body["min_kw"]
+        self.relief_kw[where] = effect * (baseline_kw - body["power_kw"])
+        self.flex_kw[where] = effect * (baseline_kw - utmost_kw)
         self.heard_ms[where] = now_ms
         return True
 
@@ -61,4 +76,5 @@ class Portfolio:
         total_kw = room_kw.sum()
         fraction = min(max((volume_kw - given_kw.sum()) / total_kw, 0.0), 1.0) if total_kw > 0 else 0.0
         self.share_kw = given_kw + fraction * room_kw
-        return np.where(self.usable & (self.flex_kw != 0), self.baseline_kw - self.share_kw, np.nan)
+        power_kw = self.baseline_kw - self.share_kw * self.kw_per_relief
+        return np.where(self.usable & (self.flex_kw != 0), power_kw, np.nan)

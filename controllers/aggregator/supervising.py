@@ -31,7 +31,8 @@ class Aggregator(Controller):
         self.readings: deque[tuple[int, float]] = deque(maxlen=2 * -(-self.heartbeat_ms // self.telemetry_ms))
 
     def on_start(self, now_ms: int) -> Actions:
-        self.portfolio = Portfolio(now_ms, self.context.settings["rated_kw"], self.telemetry_ms, self.lease_ms)
+        rated_kw, effects = self.context.settings["rated_kw"], self.context.settings.get("effects")
+        self.portfolio = Portfolio(now_ms, rated_kw, self.telemetry_ms, self.lease_ms, effects)
         self.next_heartbeat_ms = next_multiple(now_ms, self.heartbeat_ms, self.phase_ms)
         self.next_renewal_ms = next_multiple(now_ms, self.renew_ms, self.phase_ms)
         self.wake_ms = min(self.next_heartbeat_ms, self.next_renewal_ms)

@@ -81,6 +81,7 @@ class HostedAggregator(Controller):
         context, groups = self.context, self.groups.groups
         rated_kw = [context.settings["group_kw"][group] for group in groups]
         settings = {**context.settings, "units": groups, "kinds": ["group"] * len(groups), "rated_kw": rated_kw}
+        settings |= {"effects": [1.0] * len(groups), "direction": "import"}  # the units' gateways allow for the rest
         return settings["parts"]["aggregator"](Context(settings["aggregator"], settings, context.seed, context.store))
 
     def _relay(self, now_ms: int, actions: Actions | None) -> Actions:

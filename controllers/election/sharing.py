@@ -29,10 +29,15 @@ def share(volume_kw: float, reports: Mapping[str, Report]) -> dict[str, float]:
 
 
 class Gateway(Controller):
-    """The unit part: offers the unit's flexibility, and passes set-points on to it."""
+    """The unit part: offers the unit's flexibility, and passes set-points on to it.
+
+    Above it, each power is the unit's times its effect on the congestion point, so that less is always relief.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        effects = context.settings.get("effects")
+        self.effect: float = effects[context.settings["units"].index(context.name)] if effects else 1.0
         self.reading: dict[str, float] | None = None
         self.accepted = self.activated = False
         self.role = "passive"
@@ -42,11 +47,12 @@ class Gateway(Controller):
         if message.kind == "setpoint" and message.sender == UP:
             self.accepted, self.activated = True, body["power_kw"] is not None
             self.wake_ms = now_ms + body["lease_ms"]
-            actions.append(Message(WIRE, "setpoint", {"power_kw": body["power_kw"], "lease_ms": body["lease_ms"]}))
+            power_kw = body["power_kw"] / self.effect if self.activated and self.effect else None
+            actions.append(Message(WIRE, "setpoint", {"power_kw": power_kw, "lease_ms": body["lease_ms"]}))
         elif message.kind == "left":
             actions.append(Message(WIRE, "setpoint", {"power_kw": None, "lease_ms": 0}))
         elif message.sender in (WIRE, UP):
-            self.reading = body if message.sender == WIRE else self.reading
+            self.reading = self._at_point(body) if message.sender == WIRE else self.reading
             actions += [Message(UP, "telemetry", self.reading)] if self.reading else []
         self._take_role()
         return actions
@@ -55,6 +61,12 @@ class Gateway(Controller):
         self.accepted, self.activated, self.wake_ms = False, False, None
         self._take_role()
         return ()
+
+    def _at_point(self, reading: dict[str, float]) -> dict[str, float]:
+        if self.effect == 1:
+            return reading
+        seen = reading | {key: self.effect * reading[key] for key in TOTALS}
+        return seen | {"min_kw": seen["max_kw"], "max_kw": seen["min_kw"]} if self.effect < 0 else seen
 
     def _take_role(self) -> None:
         if self.reading is None or flexibility_kw(self.reading) <= NOTHING_KW:

@@ -24,13 +24,9 @@ def bare(scenario: Scenario, keep_demand: bool) -> Draft:
     data = {key: value for key, value in scenario.draft.data.items() if key not in ("faults", "suite", "hunt")}
     if not keep_demand:
         data["dso"] = {key: value for key, value in data.get("dso", {}).items() if key not in OWN_DEMAND}
-    changes: dict[str, object] = {}
-    if isinstance(settings := scenario.settings, Tc17Settings):
+    changes = dict(scenario.plan.pinned)
+    if isinstance(scenario.settings, Tc17Settings):
         changes["baseload.sudden"] = 0
-        if not settings.portfolio.file:  # generated units are sized to the offers
-            changes["dispatch.offers"] = scenario.plan.facts["offers"]
-        if (limit_kw := scenario.plan.facts["limit_kw"]) > 0:
-            changes["grid.limit_kw"] = limit_kw
     if scenario.draft.study == "tc17_elected":
         changes["election.compare"] = False
     return replace(scenario.draft, data=merge(data, changes))

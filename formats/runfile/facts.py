@@ -1,6 +1,6 @@
 """What a run file records beside its settings: all that was derived from them, and that verification needs."""
 
-from typing import Any
+from typing import Any, Literal
 
 from typing_extensions import TypedDict  # pydantic takes no other before Python 3.12
 
@@ -32,6 +32,27 @@ class ZoneFacts(TypedDict):
     meter: str
 
 
+class PointFacts(TypedDict):
+    """The congestion point. Against `export`, units relieve it by drawing more."""
+
+    name: str
+    direction: Literal["import", "export"]
+    branch: int | None  # its column of `grid/loading`; None for the grid connection
+
+
+class LayoutFacts(TypedDict):
+    """The grid's drawing. Buses and branches are counted as the columns of `grid/vm_pu` and `grid/loading`."""
+
+    x: list[float]
+    y: list[float]
+    to_scale: bool  # or else it is a tree
+    branches: list[list[int]]  # each one's buses
+    lines: int  # so many of the branches come first, and the rest are transformers
+    open: list[int]  # the branches that are switched off
+    ties: list[list[int]]  # pairs of buses that are joined by something without a rating
+    connections: list[int]
+
+
 class DeviceFacts(TypedDict):
     name: str
     unit: str
@@ -49,8 +70,11 @@ class Facts(TypedDict, total=False):
     units: UnitTable  # with each `bus` by its name
     hardware: HardwareFacts
     level_kw: float
+    layout: LayoutFacts
+    notes: list[str]  # what the user was told before the run
     # TC17
-    limit_kw: float
+    point: PointFacts
+    limit_kw: float  # a branch's is that at the start. Missing where the user's requests left none to derive
     offers: list[OfferFacts]
     lease_s: float  # how long a unit keeps an order that is not renewed
     timeout_s: float

@@ -93,6 +93,7 @@ def check_scenario(draft: Draft) -> Scenario:
     from aggbench.scenarios.engine.placement import check_places
     from aggbench.scenarios.parts.lab.devices import check_devices, plan_devices
     from aggbench.scenarios.parts.settings import check_common, unused_keys
+    from aggbench.simulators.grid.layout import layout
 
     problems = Problems(draft.source)
     settings = validate(draft.module.Settings, draft.data, problems)
@@ -106,7 +107,10 @@ def check_scenario(draft: Draft) -> Scenario:
     check_places(scenario, problems)
     problems.raise_any()
     grid = scenario.plan.grid
-    scenario.plan.unused += unused_keys(settings, bool(grid and grid.model()))
+    scenario.plan.unused += unused_keys(settings, bool(model := grid and grid.model()))
+    if model:
+        scenario.plan.facts["layout"] = layout(model)
+        scenario.plan.facts["notes"] = [*model.notes, *scenario.plan.facts.get("notes", ())]
     return scenario
 
 

@@ -101,7 +101,8 @@ def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> 
         bench.collector.finalize()
         file.unlink()
         raise
-    for text in (*(f"{scenario.draft.source}: {unused}" for unused in scenario.plan.unused), *cautions(bench.lab)):
+    remarks = [*scenario.plan.unused, *scenario.plan.facts.get("notes", ())]
+    for text in (*(f"{scenario.draft.source}: {remark}" for remark in remarks), *cautions(bench.lab)):
         LOG.warning(text)
 
 

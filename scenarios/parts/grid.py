@@ -1,5 +1,6 @@
 """The grid and its base load: their settings, checked and made into the grid simulator's."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,10 +11,12 @@ from aggbench.formats.runfile.facts import UnitTable
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.daily import household_shape
+from aggbench.scenarios.parts.gridprofiles import read_grid_profiles
 from aggbench.scenarios.parts.profiles import read_profile
 from aggbench.scenarios.parts.values import Period, Share, Start
 from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.model import GridModel
+from aggbench.simulators.grid.profiles import Profiles
 from aggbench.simulators.grid.setup import BuiltIn, GridSetup
 
 if TYPE_CHECKING:
@@ -29,6 +32,9 @@ class GridSettings(Table):
     """The lowest voltage allowed at any bus."""
     max_vm_pu: float = Field(1.1, gt=0, le=10)
     """The highest."""
+    profiles: str | None = Field(None, examples=["profiles.csv"])
+    """A table with a column per load or generator; or `embedded`, for those in a SimBench file."""
+    read: ReadOptions = ReadOptions()
 
 
 class OptionalGridSettings(GridSettings):
@@ -52,7 +58,7 @@ class BaseloadSettings(Table):
     column: str | int | None = Field(None, examples=["Load"])
     """The profile's column, by name or by number from 1."""
     start: Start = Field(None, examples=["2025-05-01 17:00"])
-    """The time of the profile's row at which the run starts. By default, its first row."""
+    """The time at which the run starts, in this profile and in `grid.profiles`. By default, their first row."""
     read: ReadOptions = ReadOptions()
 
 
@@ -91,14 +97,43 @@ def plan_load(
                 at = "starts" if days_s is None else "peaks"
                 raise InputError(base.file, f"{at} at {scale:g}, which cannot be scaled; choose another baseload.start")
             times_s, shape = rows_s, kw / scale
-    varies = base.file or base.trend or base.variability
+    varies = (base.file or base.trend or base.variability) and not settings.grid.profiles
     if grid and level_kw and not grid.load_shape.any():
         problems.add("baseload.level_kw", f"{grid.source}: has no load in service to carry the base load; add one")
     elif varies and level_kw <= 0 and usual_kw is None and (grid or not settings.grid.file):
         problems.add("baseload.level_kw", "is needed, since there is no load of a grid's own to go by; set it")
     if base.spread and grid is None and not settings.grid.file:
         problems.add("baseload.spread", "has no loads to act on; set grid.file")
-    return LoadSetup(times_s.tolist(), (level_kw * shape).tolist(), base.variability, base.correlation_s, base.spread)
+    load = LoadSetup(times_s.tolist(), (level_kw * shape).tolist(), base.variability, base.correlation_s, base.spread)
+    if settings.grid.profiles and days_s is not None:
+        problems.add("grid.profiles", "is unknown to this study's forecasts; use baseload.file and weather.file")
+    elif settings.grid.profiles and grid:
+        with problems.under("grid.profiles"):
+            load = _with_profiles(settings, grid, replace(load, kw=(max(own_kw, 0.0) * shape).tolist()))
+    elif settings.grid.profiles and not settings.grid.file:
+        problems.add("grid.profiles", "has no loads or generators to act on; set grid.file")
+    return load
+
+
+def _with_profiles(settings: "RunSettings", grid: GridModel, load: LoadSetup) -> LoadSetup:
+    """A level scales every load, with a profile or without, so that together they start at it."""
+    given, base = settings.grid, settings.baseload
+    assert given.profiles
+    if has_grid_device(settings):
+        raise InputError(given.profiles, "cannot move the loads of a device that stands for the grid; remove one")
+    profiles = read_grid_profiles(given.profiles, grid, base.start, settings.duration_s, given.read)
+    if not base.level_kw:
+        return replace(load, profiles=profiles)
+    loads = len(grid.load_shape)
+    if (start_kw := load.kw[0] + float(Profiles(grid, profiles).change_kva(0.0, load.kw[0]).real[:loads].sum())) <= 0:
+        raise InputError(
+            given.profiles, f"starts at {start_kw:g} kW of load, which cannot be scaled; drop the level_kw"
+        )
+    scale = base.level_kw / start_kw
+    followers = [
+        replace(f, kw=f.kw * scale, kvar=f.kvar * scale) if f.element < loads else f for f in profiles.followers
+    ]
+    return replace(load, kw=[kw * scale for kw in load.kw], profiles=replace(profiles, followers=followers))
 
 
 def plan_grid(settings: "RunSettings", built_in: BuiltIn, units: UnitTable, load: LoadSetup) -> GridSetup:
@@ -111,5 +146,8 @@ def plan_grid(settings: "RunSettings", built_in: BuiltIn, units: UnitTable, load
 
 def wants_grid(settings: "RunSettings") -> bool:
     """Tell whether a study that needs no grid has been given one, a base load, or a device in its place."""
-    device = any((given.unit or name) == "grid" for name, given in settings.devices.items())
-    return bool(settings.grid.file or settings.baseload.level_kw or device)
+    return bool(settings.grid.file or settings.baseload.level_kw or has_grid_device(settings))
+
+
+def has_grid_device(settings: "RunSettings") -> bool:
+    return any((given.unit or name) == "grid" for name, given in settings.devices.items())

@@ -37,6 +37,7 @@ class Plan:
     lease_s: float  # how long a silent unit may still be following a set-point
     gauges: list[Gauge] = field(default_factory=RELIEF.copy)
     unused: list[str] = field(default_factory=list)  # keys that were set to no effect, each with the reason
+    pinned: dict[str, object] = field(default_factory=dict)  # settings that keep what was derived, in a changed run
     hardware: Hardware | None = None  # filled in for any study that is given devices
 
     @property

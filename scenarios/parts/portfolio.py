@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -33,6 +33,23 @@ class PortfolioSettings(Table):
     read: ReadOptions = ReadOptions()
 
 
+class Sites(NamedTuple):
+    """Buses for generated units: each with its share of them, and the effect of a unit there."""
+
+    buses: np.ndarray
+    weights: np.ndarray
+    effects: np.ndarray
+
+    def draw(self, count: int, random: np.random.Generator) -> list[int]:
+        weights = np.cumsum(self.weights)
+        rows = np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])
+        return self.buses[random.permutation(rows)].tolist()
+
+
+def load_sites(grid: GridModel) -> Sites:
+    return Sites(grid.load_bus, np.maximum(grid.load_shape.real, 0), np.ones(len(grid.load_bus)))
+
+
 def own_units(
     given: PortfolioSettings, problems: Problems, grid: GridModel | None, owner: str = ""
 ) -> UnitTable | None:
@@ -50,23 +67,19 @@ def placed(units: UnitTable, grid: GridModel | None, problems: Problems) -> Unit
     if not grid.load_shape.any():
         problems.add("grid.file", "has no load to place units by; add one, or list the units in portfolio.file")
         return units
-    return units | {"bus": _as_the_load_is(len(units["name"]), grid, stream(0, "portfolio"))}
+    return units | {"bus": load_sites(grid).draw(len(units["name"]), stream(0, "portfolio"))}
 
 
-def _as_the_load_is(count: int, grid: GridModel, random: np.random.Generator) -> list[int]:
-    weights = np.cumsum(np.maximum(grid.load_shape.real, 0))
-    loads = np.searchsorted(weights, (np.arange(count) + 0.5) / count * weights[-1])
-    return grid.load_bus[random.permutation(loads)].tolist()
-
-
-def by_aggregator(units: UnitTable) -> dict[str, dict[str, Any]]:
+def by_aggregator(units: UnitTable, direction: str = "import") -> dict[str, dict[str, Any]]:
     """Return what each aggregator's settings say of its fleet."""
     fleets: dict[str, dict[str, Any]] = {}
-    for name, owner, kind, kw in zip(*(units[key] for key in ("name", "aggregator", "kind", "rated_kw")), strict=True):
-        own = fleets.setdefault(owner, {"fleet": fleet_name(owner), "units": [], "kinds": [], "rated_kw": []})
-        own["units"].append(name)
-        own["kinds"].append(kind)
-        own["rated_kw"].append(kw)
+    columns = {"units": units["name"], "kinds": units["kind"], "rated_kw": units["rated_kw"]}
+    columns["effects"] = units.get("effect", [1.0] * len(units["name"]))
+    for row, owner in enumerate(units["aggregator"]):
+        if owner not in fleets:
+            fleets[owner] = {"fleet": fleet_name(owner), "direction": direction, **{key: [] for key in columns}}
+        for key, values in columns.items():
+            fleets[owner][key].append(values[row])
     return fleets
 
 
@@ -81,29 +94,36 @@ def fleets_of(units: UnitTable) -> dict[str, list[str]]:
 def at_rest(units: UnitTable, weather: Conditions) -> tuple[np.ndarray, np.ndarray]:
     """Return each unit's neutral power at the start, and the relief that it can give then."""
     resting = Units(units, 1000, weather)
-    return resting.power_kw[0], resting.power_kw[0] - resting.min_kw[0]
+    neutral_kw = resting.power_kw[0]
+    return neutral_kw, resting.at_point(neutral_kw - resting.utmost_kw(resting.min_kw[0], resting.max_kw[0]))
 
 
-def generate(flexibility_kw: Mapping[str, float], count: int, grid: GridModel, weather: Conditions) -> UnitTable:
-    """Return `count` units that give each aggregator its flexibility, placed as the grid's load is.
+def generate(
+    flexibility_kw: Mapping[str, float], count: int, grid: GridModel, weather: Conditions, sites: Sites | None = None
+) -> UnitTable:
+    """Return `count` units that give each aggregator its flexibility, by default placed as the grid's load is."""
+    units, owner = drawn_units(list(flexibility_kw), count, MIX, sites or load_sites(grid))
+    scale = np.array(list(flexibility_kw.values())) / np.bincount(owner, at_rest(units, weather)[1])
+    units["rated_kw"] = [float(f"{kw:.4g}") for kw in np.array(units["rated_kw"]) * scale[owner]]
+    return units
+
+
+def drawn_units(aggregators: list[str], count: int, mix: Sequence[str], sites: Sites) -> tuple[UnitTable, np.ndarray]:
+    """Return units of about 1 kW, and the number of each one's aggregator.
 
     The draws do not depend on the run's seed: replicates test the same portfolio.
     """
-    aggregators = list(flexibility_kw)
     sizes = [count // len(aggregators) + (i < count % len(aggregators)) for i in range(len(aggregators))]
-    kinds = [MIX[i % len(MIX)] for size in sizes for i in range(size)]
+    kinds = [mix[i % len(mix)] for size in sizes for i in range(size)]
     random = stream(0, "portfolio")
     units: UnitTable = {
         "name": [f"{kind}-{number}" for number, kind in enumerate(kinds, 1)],
         "aggregator": [name for name, size in zip(aggregators, sizes, strict=True) for _ in range(size)],
-        "bus": _as_the_load_is(count, grid, random),
+        "bus": sites.draw(count, random),
         "kind": kinds,
         "rated_kw": random.uniform(0.7, 1.3, count).tolist(),
     }
-    owner = np.repeat(np.arange(len(aggregators)), sizes)
-    scale = np.array(list(flexibility_kw.values())) / np.bincount(owner, at_rest(units, weather)[1])
-    units["rated_kw"] = [float(f"{kw:.4g}") for kw in np.array(units["rated_kw"]) * scale[owner]]
-    return units
+    return units, np.repeat(np.arange(len(aggregators)), sizes)
 
 
 def read_portfolio(

@@ -1,12 +1,13 @@
 """From TC17's settings to each simulator's, checking all that the settings refer to."""
 
+import math
 from dataclasses import dataclass, replace
 
 from aggbench.controllers.base import to_ms
 from aggbench.controllers.messages import AGGREGATOR, DISPATCH
 from aggbench.formats.errors import Problems, suggest
-from aggbench.formats.runfile.facts import UnitTable
-from aggbench.scenarios.parts.grid import plan_grid, plan_load, read_grid
+from aggbench.formats.runfile.facts import Facts, UnitTable
+from aggbench.scenarios.parts.grid import has_grid_device, plan_grid, plan_load, read_grid
 from aggbench.scenarios.parts.network import plan_network
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.portfolio import MIX, by_aggregator, fleets_of, own_units
@@ -14,10 +15,12 @@ from aggbench.scenarios.parts.profiles import plan_playback
 from aggbench.scenarios.parts.require import watching
 from aggbench.scenarios.parts.weather import plan_weather
 from aggbench.scenarios.tc17.settings import Tc17Settings
-from aggbench.scenarios.tc17.sizing import cut_time_s, size
+from aggbench.scenarios.tc17.sizing import Sizing, cut_time_s, size
+from aggbench.scenarios.tc17.sizing.watched import CONNECTION
 from aggbench.simulators.buyers.dso import DsoSetup
 from aggbench.simulators.ders.simulator import DersSetup
 from aggbench.simulators.grid.baseload import LoadSetup
+from aggbench.simulators.grid.point import WatchSetup
 from aggbench.simulators.grid.setup import GridSetup
 from aggbench.simulators.hosts.controllers import HostSetup, Member
 from aggbench.simulators.ict.network import IctSetup, Watched
@@ -38,15 +41,21 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
     weather, known = plan_weather(settings, problems), len(problems.found)
     grid = read_grid(settings, problems, "CIGRE LV")
     load, units = _with_jump(settings, plan_load(settings, problems, grid)), own_units(own, problems, grid)
-    if grid and load.kw[0] <= 0 and len(problems.found) == known:
+    if (
+        grid
+        and load.kw[0] <= 0
+        and not load.profiles
+        and settings.grid.watch == "import"
+        and len(problems.found) == known
+    ):
         problems.add("baseload.level_kw", f"{grid.source}: has no load; set this to spread one over its load buses")
     if grid and len(problems.found) == known and (units or own.units >= own.aggregators):
-        with problems.under("grid"):
-            sizing = size(settings, grid, load, playback, units, weather.at(0.0))
+        with problems.under("grid" if settings.grid.watch == "import" else "grid.watch"):
+            sizing = size(settings, grid, load, playback, units, weather)
             units = sizing.units
 
     units = units or _stand_ins(settings)
-    aggregators = by_aggregator(units)
+    aggregators = by_aggregator(units, sizing.watched.direction if sizing else "import")
     for number, offer in enumerate(settings.dispatch.offers or (), 1):
         if offer.aggregator not in aggregators:
             cure = suggest(offer.aggregator, aggregators)
@@ -68,6 +77,10 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
         name: Member(settings.aggregator.controller, shared | fleet, AGGREGATOR) for name, fleet in aggregators.items()
     }
     start_ms, on_grid = to_ms(dso.start_s), plan_grid(settings, "CIGRE LV", units, load)
+    if settings.grid.watch != "import":
+        less_kw = sizing.survey.less_kw(0.0).tolist()
+        watch = WatchSetup(sizing.watched.point, dso.margin, less_kw, start_ms, to_ms(dso.period_s))
+        on_grid = replace(on_grid, watch=watch)
     ders = DersSetup(units, to_ms(telemetry_s), weather, start_ms=start_ms, records_room=True)
     return Tc17Plan(
         ict=watched(settings, ict, ders),
@@ -77,14 +90,33 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
         dispatch=HostSetup({"dispatch": Member(settings.dispatch.controller, dispatch, DISPATCH)}),
         aggregators=HostSetup(members),
         lease_s=settings.aggregator.lease_s,
-        facts={
-            "limit_kw": sizing.limit_kw,
-            "level_kw": load.kw[0],
-            "offers": sizing.offers,
-            "timeout_s": settings.dispatch.resolved()["timeout_s"],
-            "units": on_grid.units,
-        },
+        facts=_facts(settings, sizing) | {"units": on_grid.units},
+        pinned=_pinned(settings, sizing),
     )
+
+
+def _facts(settings: Tc17Settings, sizing: Sizing) -> Facts:
+    point = sizing.watched
+    facts: Facts = {
+        "point": {"name": point.name, "direction": point.direction, "branch": point.point.branch},
+        "level_kw": sizing.survey.load_kw(0.0),
+        "offers": sizing.offers,
+        "timeout_s": settings.dispatch.resolved()["timeout_s"],
+        "notes": sizing.notes,
+    }
+    if math.isfinite(sizing.limit_kw):
+        facts["limit_kw"] = sizing.limit_kw
+    return facts
+
+
+def _pinned(settings: Tc17Settings, sizing: Sizing) -> dict[str, object]:
+    """Generated units are sized to the offers, and to what they are to add."""
+    pinned = sizing.watched.keys(sizing.survey.grid.net)
+    if not settings.portfolio.file:
+        pinned["dispatch.offers"] = sizing.offers
+    if sizing.added_kw is not None:
+        pinned["portfolio.added_kw"] = sizing.added_kw
+    return pinned
 
 
 def watched(settings: Tc17Settings, ict: IctSetup, ders: DersSetup, nodes: bool = False) -> IctSetup:
@@ -110,6 +142,17 @@ def _check(settings: Tc17Settings, problems: Problems) -> None:
         problems.add("dso.start_s", f"{start_s:g} is after the run ends (duration_s = {settings.duration_s:g})")
     if not settings.portfolio.file and settings.portfolio.units < settings.portfolio.aggregators:
         problems.add("portfolio.units", f"is fewer than the {settings.portfolio.aggregators} aggregators; raise it")
+    grid, is_branch = settings.grid, settings.grid.watch not in CONNECTION
+    if is_branch and grid.limit_kw:
+        problems.add(
+            "grid.limit_kw", "is for the import or the export; a branch has its rating, times grid.max_loading"
+        )
+    if is_branch and has_grid_device(settings):
+        problems.add("grid.watch", 'is a branch, and the device gives only the import; watch "import" or "export"')
+    if grid.direction and not is_branch:
+        problems.add("grid.direction", f"is for a branch, and grid.watch is the {grid.watch}; remove it")
+    if settings.portfolio.added_kw is not None and grid.watch == "import":
+        problems.add("portfolio.added_kw", "is for a watched branch or the export; remove it, or set grid.watch")
     heartbeat_s = settings.dispatch.heartbeat_s
     if settings.dispatch.resolved()["timeout_s"] <= heartbeat_s:
         problems.add("dispatch.timeout_s", f"runs out between two heartbeats; raise it above {heartbeat_s:g}")

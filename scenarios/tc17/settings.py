@@ -15,8 +15,12 @@ from aggbench.scenarios.tc17.cases import HuntSettings, SuiteSettings
 
 
 class LimitedGridSettings(GridSettings):
+    watch: str = "import"
+    """The congestion point: `import`, `export`, a line or transformer by name or as `line 7`, or the `worst` one."""
+    direction: Literal["forward", "reverse"] | None = Field(None, examples=["reverse"])
+    """A branch's congested direction; `forward` is from its `from_bus` or `hv_bus`. By default, that of its peak."""
     limit_kw: float | None = Field(None, gt=0, examples=[750])
-    """The most that the grid may import. By default it is set so that the run starts in overload."""
+    """The most that the grid may import or export, whichever is watched. By default the run starts over it."""
 
 
 class RisingLoadSettings(BaseloadSettings):
@@ -33,6 +37,8 @@ class Tc17PortfolioSettings(PortfolioSettings):
     """How many aggregators to generate."""
     units: int = Field(60, ge=2, le=MAX_UNITS)
     """How many units to generate, sized to the grid and the demand."""
+    added_kw: float | None = Field(None, ge=0, le=1e9, examples=[0])
+    """What they add, when neutral, to a watched branch's flow or the export. By default, enough for an overload."""
 
 
 class DsoSettings(PlaybackSettings):

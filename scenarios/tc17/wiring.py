@@ -16,7 +16,7 @@ def wire(bench: Bench, plan: Tc17Plan) -> None:
 
     # Power, each electrical step.
     bench.connect(ders, grid, "power_kw", "neutral_kw")
-    bench.connect(grid, dso, "neutral_flow_kw")
+    bench.connect(grid, dso, "neutral_flow_kw", "needed_kw")
     bench.connect(ders, dso, "delivered_kw")  # the settlement meter, which no fault reaches
 
     # Messages, all through the ICT simulator.

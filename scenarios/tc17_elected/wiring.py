@@ -16,7 +16,7 @@ def wire(bench: Bench, plan: ElectedPlan) -> None:
     dso = bench.start("dso", Dso, plan.dso)
 
     bench.connect(ders, grid, "power_kw", "neutral_kw")
-    bench.connect(grid, dso, "neutral_flow_kw")
+    bench.connect(grid, dso, "neutral_flow_kw", "needed_kw")
     bench.connect(ders, dso, "delivered_kw")
     bench.network(dso, ["dso"], clocked=True)
     bench.host("dispatch", plan.dispatch)
@@ -25,7 +25,7 @@ def wire(bench: Bench, plan: ElectedPlan) -> None:
     if plan.fixed_ict:  # plain TC17 beside it, which needs no grid of its own: no aggregator moves the neutral flow
         bench.start("fixed-ict", Ict, plan.fixed_ict)
         ders, dso = bench.start("fixed", Ders, plan.ders), bench.start("fixed-dso", Dso, plan.dso)
-        bench.connect(grid, dso, "neutral_flow_kw")
+        bench.connect(grid, dso, "neutral_flow_kw", "needed_kw")
         bench.connect(ders, dso, "delivered_kw")
         bench.network(dso, ["dso"], clocked=True, ict="fixed-ict")
         bench.host("fixed-dispatch", plan.dispatch, ict="fixed-ict")

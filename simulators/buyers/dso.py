@@ -37,7 +37,7 @@ class Dso(Simulator[DsoSetup]):
 
     model = "Dso"
     Setup = DsoSetup
-    inputs = ("inbox", "neutral_flow_kw", "delivered_kw")
+    inputs = ("inbox", "neutral_flow_kw", "needed_kw", "delivered_kw")
     posts = ("outbox",)
 
     def setup(self, settings: DsoSetup) -> None:
@@ -55,7 +55,7 @@ class Dso(Simulator[DsoSetup]):
         asks = time_ms >= self.next_request_ms and self.up
         if asks:
             self.next_request_ms = next_multiple(time_ms, settings.period_ms, settings.start_ms)
-            self._renew(time_ms, only(inputs, "neutral_flow_kw", math.nan))
+            self._renew(time_ms, only(inputs, "neutral_flow_kw", math.nan), only(inputs, "needed_kw"))
             self.in_force = {"request_seq": time_ms, "request_kw": self.requested_kw}
         if time_ms >= self.next_meter_ms:
             self.next_meter_ms = next_multiple(time_ms, settings.meter_period_ms)
@@ -69,10 +69,12 @@ class Dso(Simulator[DsoSetup]):
         self.out["outbox"] = posted(time_ms, messages if self.up else [])
         return self.timing.next_step(time_ms)
 
-    def _renew(self, time_ms: int, neutral_flow_kw: float) -> None:
-        """Without a power flow to go by, the last request stands."""
+    def _renew(self, time_ms: int, neutral_flow_kw: float, needed_kw: float | None) -> None:
+        """The grid may have worked out what is needed. Without a power flow to go by, the last request stands."""
         if self.settings.playback:
             self.requested_kw = self.settings.playback.at(time_ms / 1000)
+        elif needed_kw is not None and not math.isnan(needed_kw):
+            self.requested_kw = max(0.0, needed_kw)
         elif not math.isnan(neutral_flow_kw):
             self.requested_kw = relief_request_kw(neutral_flow_kw, self.settings.limit_kw, self.settings.margin)
 

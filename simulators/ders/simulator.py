@@ -84,7 +84,7 @@ class Ders(Simulator[DersSetup]):
         if self.devices:
             self.devices.renew(time_ms)
 
-        fleet_kw = np.bincount(self.owner_of, now.relief_kw)
+        fleet_kw = np.bincount(self.owner_of, self.units.at_point(now.relief_kw))
         delivered_kw = float(fleet_kw.sum())
         self.recorder.sample(
             "units",
@@ -105,10 +105,12 @@ class Ders(Simulator[DersSetup]):
 
     def _room(self, now: Powers) -> Row:
         """Return the most relief that each fleet could give, and the power of all set-points that owners forbid."""
-        room_kw = now.neutral_kw - self.units.min_kw[0]
+        min_kw, max_kw = self.units.min_kw[0], self.units.max_kw[0]
         if self.devices:
-            rows = self.devices.rows
-            room_kw[rows] = (now.neutral_kw[rows] - self.devices.range_kw()[0]) * ~self.devices.monitor.out_of_use
+            rows, min_kw, max_kw = self.devices.rows, min_kw.copy(), max_kw.copy()
+            range_kw = np.where(self.devices.monitor.out_of_use, now.neutral_kw[rows], self.devices.range_kw())
+            min_kw[rows], max_kw[rows] = range_kw
+        room_kw = self.units.at_point(now.neutral_kw - self.units.utmost_kw(min_kw, max_kw))
         return {"room_kw": np.bincount(self.owner_of, room_kw), "forbidden_kw": self.units.forbidden_kw}
 
     def _finish_step(self, time_ms: int, inputs: Inputs) -> None:

@@ -36,6 +36,7 @@ class Units:
     Each unit follows its target with a first-order lag, from the millisecond at which a set-point arrives.
     Row 0 of `power_kw` is the units, and row 1 their twins that are never activated.
     `power_kw` is the power at this instant, and `mean_kw` that over the step that has just ended.
+    A unit's `effect` is the relief for each kW that it draws less: 1 unless the table says otherwise.
     """
 
     def __init__(self, table: Mapping[str, Sequence[Any]], step_ms: int, start: Conditions) -> None:
@@ -44,6 +45,8 @@ class Units:
         numbers = {name: np.array(table[name], dtype=float) for name in ("rated_kw", *PARAMETERS) if name in table}
         if "trips" in table:
             numbers["trips"] = np.fromiter(table["trips"], dtype=object, count=size)
+        self.effect = np.array(table.get("effect", np.ones(size)), dtype=float)
+        self._idle = (self.effect == 0).nonzero()[0]
         self.step_ms = step_ms
         self.models = []
         self.lag_ms = np.empty(size)
@@ -79,6 +82,16 @@ class Units:
     def powers(self) -> Powers:
         power_kw, neutral_kw = self.power_kw
         return Powers(power_kw, neutral_kw, neutral_kw - power_kw, power_kw, self.mean_kw[0])
+
+    def at_point(self, less_kw: np.ndarray) -> np.ndarray:
+        """Return each unit's relief if it draws so much less. Without an effect it is 0, even if it is unheard."""
+        relief_kw = self.effect * less_kw
+        relief_kw[self._idle] = 0.0
+        return relief_kw
+
+    def utmost_kw(self, min_kw: np.ndarray, max_kw: np.ndarray) -> np.ndarray:
+        """Return the end of each unit's range at which it gives the most relief."""
+        return np.where(self.effect < 0, max_kw, min_kw)
 
     @property
     def forbidden_kw(self) -> float:

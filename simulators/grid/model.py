@@ -1,8 +1,6 @@
 """A pandapower grid, and the matrices that pandapower builds for it. Made once per process."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, lru_cache
 from hashlib import blake2b
 from pathlib import Path
@@ -14,10 +12,20 @@ from scipy.sparse.linalg import splu
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.files import check_file
-from aggbench.formats.grids import MAX_GRID_MB, Net, bus_labels, labels, load_grid, quiet_pandapower
+from aggbench.formats.grids import MAX_GRID_MB, Net, bus_labels, labels, load_grid, sum_phases
+from aggbench.simulators.grid.reference import (
+    BRANCH_ENDS,
+    ELEMENT_SIGNS,
+    METHOD_OPTIONS,
+    BranchEnd,
+    Flow,
+    only_runpp_models,
+    run_pandapower,
+    table_row,
+    working_copy,
+)
 
 DENSE_BUSES = 120  # up to here a dense inverse beats a sparse factorisation
-UNMODELLED = ("dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 BASE_KV = 9  # the column in pandapower's bus matrix
 # Each kind of branch end that has a rating: its side of the branch, and the columns with the rating.
 TRANSFORMER_ENDS = {
@@ -30,61 +38,68 @@ TRANSFORMER_ENDS = {
 }
 
 
-@dataclass(slots=True)
-class Flow:
-    """One solved power flow. Loadings are shares of the rating; what is not supplied is NaN."""
-
-    import_kw: float
-    vm_pu: np.ndarray
-    loading: np.ndarray
-
-
-def run_pandapower(net: Net) -> Flow | None:
-    """Return `runpp`'s solution, or None if it finds none."""
-    import pandapower
-
-    try:
-        with quiet_pandapower(), np.errstate(all="ignore"):
-            pandapower.runpp(net, numba=False, max_iteration=20)
-    except (pandapower.LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
-        return None
-    import_mw = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw[net.gen.slack.astype(bool)].sum()
-    loading = np.concatenate([net[f"res_{kind}"].loading_percent for kind in ("line", *TRANSFORMER_ENDS)])
-    return Flow(float(import_mw * 1000), net.res_bus.vm_pu.to_numpy(copy=True), loading.astype(float) / 100)
-
-
 class GridModel:
-    """Never changed after it is made, so runs can share it. Buses are counted by their row in `net.bus`."""
+    """Never changed after it is made, so runs can share it. Buses are counted by their row in `net.bus`.
+
+    Its elements are the loads, then the other tables of `ELEMENT_SIGNS`. Their powers are consumptions.
+    """
 
     def __init__(self, net: Net, source: object) -> None:
         self.net, self.source = net, source
-        try:
-            as_saved = run_pandapower(net)
-        except Exception as error:  # pandapower raises whatever its table handling happens to hit
-            raise InputError(
-                source, f"pandapower cannot solve it ({error!r:.200}); try pandapower.diagnostic"
-            ) from None
-        if as_saved is None:
-            raise InputError(source, "its power flow does not converge as saved; try pandapower.diagnostic on it")
-        self.as_saved = as_saved
+        self.notes = sum_phases(net)
+        self.as_saved = self._solve_as_saved()
         self.buses = bus_labels(net)
-        self.branches = [name for kind in ("line", *TRANSFORMER_ENDS) for name in labels(net[kind], kind)]
-        self.supplied = ~np.isnan(as_saved.vm_pu)
-        self.load_bus = net.bus.index.get_indexer(net.load.bus)
-        active = net.load.in_service.to_numpy(bool) & self.supplied[self.load_bus]
-        self.load_kva = ((net.load.p_mw + 1j * net.load.q_mvar) * net.load.scaling).to_numpy(complex) * active * 1000
+        self.branches = [name for kind in BRANCH_ENDS for name in labels(net[kind], kind)]
+        self.supplied = ~np.isnan(self.as_saved.vm_pu)
+        tables = [net[kind] for kind in ELEMENT_SIGNS]
+        self.element_bus = net.bus.index.get_indexer(np.concatenate([table.bus.to_numpy(int) for table in tables]))
+        self.element_on = np.concatenate([table.in_service.to_numpy(bool) for table in tables])
+        self.element_on &= self.supplied[self.element_bus]
+        self.element_kva = np.concatenate([_drawn_mva(net, kind) for kind in ELEMENT_SIGNS]) * self.element_on * 1000
+        loads = slice(len(net.load))
+        self.load_bus, self.load_kva, active = self.element_bus[loads], self.element_kva[loads], self.element_on[loads]
         self.load_kw = float(self.load_kva.real.sum())
         # How each kW of base load is spread: as the grid's own loads are, or else evenly over them.
         self.load_shape = self.load_kva / self.load_kw if self.load_kw > 0 else active / max(active.sum(), 1) + 0j
-        self.matrices = None if self._needs_runpp() else Matrices(self)
+        self.unmodelled = only_runpp_models(net)
+        self.matrices = None if self.unmodelled else Matrices(self)
 
     def working_copy(self) -> Net:
-        return copy.deepcopy(self.net)
+        return working_copy(self.net)
 
-    def _needs_runpp(self) -> bool:
-        net = self.net
-        depends_on_voltage = net.load.filter(regex="^const_").to_numpy(float).any()
-        return bool(depends_on_voltage or any(kind in net and net[kind].in_service.any() for kind in UNMODELLED))
+    def ends_of(self, branch: int) -> list[int]:
+        """Return a branch's buses, in the order of its `BRANCH_ENDS`."""
+        kind, row = table_row(self.net, branch)
+        return [self.net.bus.index.get_loc(self.net[kind][f"{end}_bus"].iloc[row]) for end in BRANCH_ENDS[kind]]
+
+    def rated_kva(self, at: BranchEnd) -> float:
+        """Return what a branch may carry at its nominal voltage."""
+        kind, row = table_row(self.net, at.branch)
+        branch = self.net[kind].iloc[row]
+        if kind == "trafo3w":
+            return float(branch[TRANSFORMER_ENDS[kind][at.end][2]] * 1000)
+        mva = branch.sn_mva if kind == "trafo" else 3**0.5 * branch.max_i_ka * self.net.bus.vn_kv[branch.from_bus]
+        return float(mva * branch.df * branch.parallel * 1000)
+
+    def _solve_as_saved(self) -> Flow:
+        """Only Newton's method leaves its matrices behind. A saved choice of another is kept if the grid needs it."""
+        saved = dict(self.net.get("user_pf_options") or {})
+        plain = {option: value for option, value in saved.items() if option not in METHOD_OPTIONS}
+        for options in [plain] if plain == saved else [plain, saved]:
+            self.net["user_pf_options"] = options
+            try:
+                if flow := run_pandapower(self.net):
+                    return flow
+            except Exception as error:  # pandapower raises whatever its table handling happens to hit
+                problem = f"pandapower cannot solve it ({error!r:.200}); try pandapower.diagnostic"
+                raise InputError(self.source, problem) from None
+        raise InputError(self.source, "its power flow does not converge as saved; try pandapower.diagnostic on it")
+
+
+def _drawn_mva(net: Net, kind: str) -> np.ndarray:
+    table = net[kind]
+    mvar = 0.0 if kind == "gen" else table.q_mvar.to_numpy(float)
+    return ELEMENT_SIGNS[kind] * (table.p_mw.to_numpy(float) + 1j * mvar) * table.scaling.to_numpy(float)
 
 
 class Matrices:
@@ -93,6 +108,8 @@ class Matrices:
     def __init__(self, model: GridModel) -> None:
         net = model.net
         case = net._ppc["internal"]
+        if "V" not in case:
+            raise InputError(model.source, f"has no voltages to work with, since it has {model.unmodelled}")
         admittance = self.admittance = sparse.csr_matrix(case["Ybus"])
         size = admittance.shape[0]
         self.base_kva = case["baseMVA"] * 1000
@@ -141,7 +158,9 @@ class Matrices:
                     scale = case["baseMVA"] / (3**0.5 * node_kv * rated_ka.to_numpy(float) * derated)
                 ends[slot].append((rows + side * count, np.where(case["branch_is"][branch], scale, np.nan)))
         pairs = [pair for slot in ends for pair in slot] or [(np.empty(0, int), np.empty(0))]
-        self.currents = _fastest(currents[np.concatenate([rows for rows, _ in pairs])])
+        rows = np.concatenate([rows for rows, _ in pairs])
+        self.end_currents, self.end_nodes = currents[rows], case["branch"][:, :2].real.astype(int).T.ravel()[rows]
+        self.currents = _fastest(self.end_currents)
         self.loading_per_current = np.concatenate([scale for _, scale in pairs])
 
 

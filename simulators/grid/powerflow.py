@@ -2,25 +2,45 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from aggbench.formats.grids import Net
-from aggbench.simulators.grid.model import Flow, GridModel, Matrices, run_pandapower
+from aggbench.simulators.grid.model import GridModel, Matrices
+from aggbench.simulators.grid.reference import BranchEnd, Flow, Reference
 
 TOLERANCE_PU = 1e-8  # the last step of the iteration, as a norm over all buses
-AGREEMENT_PU = 1e-6
+AGREEMENT_PU, AGREEMENT_LOADING = 1e-6, 1e-4
+RECHECK_STEP, RECHECK_FACTOR = 200, 4  # it is checked again at this step, and at each so many times the last
+RECHECK_MOVE = 0.25  # and whenever the import leaves the range of the checks by this share of the grid's size
 MAX_ITERATIONS = 200
+
+
+class Powers(NamedTuple):
+    """`change_kva` is what each of the model's elements draws beyond its saved power, or a load beyond its share."""
+
+    base_kw: float
+    unit_kw: np.ndarray
+    unit_kvar: np.ndarray | None = None
+    change_kva: np.ndarray | None = None
 
 
 class FixedPoint:
     """Iterates the current injections from the last solution. Generators hold their voltage by reactive power."""
 
-    def __init__(self, matrices: Matrices, supplied: np.ndarray, unit_buses: np.ndarray) -> None:
-        self.grid = matrices
-        self.unit_nodes = matrices.node_of_bus[unit_buses]
-        self.dark = np.where(supplied, 0.0, np.nan)
+    def __init__(self, model: GridModel, matrices: Matrices, unit_buses: np.ndarray, watched: BranchEnd | None) -> None:
+        self.grid, self.watched = matrices, watched
+        self.unit_nodes, self.element_nodes = matrices.node_of_bus[unit_buses], matrices.node_of_bus[model.element_bus]
+        self.dark = np.where(model.supplied, 0.0, np.nan)
         self.voltage = matrices.voltage.copy()
+        if watched:
+            ends = watched.branch + len(model.branches) * np.arange(3)
+            self.watched_nodes = np.unique(matrices.end_currents[ends].indices)
+            self.watched_currents = matrices.end_currents[ends][:, self.watched_nodes].toarray()
+            self.watched_scale, self.watched_node = (
+                matrices.loading_per_current[ends],
+                matrices.end_nodes[ends[watched.end]],
+            )
         self.regulated = matrices.regulated
         self.extra_q = np.zeros(len(self.regulated))
         if len(self.regulated):
@@ -29,21 +49,28 @@ class FixedPoint:
             self.mutual = matrices.solve(pulses)[self.regulated]
             self.held_pu = abs(self.voltage[matrices.free][self.regulated])
 
-    def solve(self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None, detail: bool) -> Flow | None:
+    def solve(self, powers: Powers, detail: bool) -> Flow | None:
+        base_kw, unit_kw, unit_kvar, change_kva = powers
         grid, size = self.grid, len(self.voltage)
         drawn = grid.other + base_kw * grid.base_shape + np.bincount(self.unit_nodes, unit_kw, size) / grid.base_kva
         if unit_kvar is not None:
             drawn += np.bincount(self.unit_nodes, unit_kvar, size) * (1j / grid.base_kva)
+        if change_kva is not None:
+            np.add.at(drawn, self.element_nodes, change_kva / grid.base_kva)
         with np.errstate(all="ignore"):
             if not self._iterate(-drawn[grid.free]):
                 return None
         voltage = self.voltage
         fed = voltage[grid.slack] * (grid.slack_rows @ voltage).conj() + drawn[grid.slack]
-        import_kw = float(fed.real.sum() * grid.base_kva)
-        if not detail:
-            return Flow(import_kw, self.dark, self.dark)
-        loading = (abs(grid.currents @ voltage) * grid.loading_per_current).reshape(3, -1).max(axis=0)
-        return Flow(import_kw, abs(voltage)[grid.node_of_bus] + self.dark, loading)
+        flow = Flow(float(fed.real.sum() * grid.base_kva), self.dark, self.dark)
+        if detail:
+            flow.loading = (abs(grid.currents @ voltage) * grid.loading_per_current).reshape(3, -1).max(axis=0)
+            flow.vm_pu = abs(voltage)[grid.node_of_bus] + self.dark
+        if self.watched:
+            currents = self.watched_currents @ voltage[self.watched_nodes]
+            flow.watched_kva = complex(voltage[self.watched_node] * currents[self.watched.end].conj() * grid.base_kva)
+            flow.watched_loading = max((abs(currents) * self.watched_scale).tolist())
+        return flow
 
     def _iterate(self, injected: np.ndarray) -> bool:
         """Keep the new solution, or leave the last good one for the next step to start from."""
@@ -79,55 +106,87 @@ class FixedPoint:
 class PowerFlow:
     """Solves one grid again and again, with a base load and with units at `unit_buses` (rows of `net.bus`)."""
 
-    def __init__(self, model: GridModel, unit_buses: Sequence[int], verify: bool = True) -> None:
-        self.model = model
-        self._buses, self._bus_of_unit = np.unique(np.asarray(unit_buses, dtype=int), return_inverse=True)
-        self.fast = model.matrices and FixedPoint(model.matrices, model.supplied, self._buses[self._bus_of_unit])
-        self._unverified = verify
-        self._net: Net = None
+    def __init__(
+        self, model: GridModel, unit_buses: Sequence[int], verify: bool = True, watched: BranchEnd | None = None
+    ) -> None:
+        self.model, self.watched = model, watched
+        buses = np.asarray(unit_buses, dtype=int)
+        self._buses, self._bus_of_unit = np.unique(buses, return_inverse=True)
+        self.fast = model.matrices and FixedPoint(model, model.matrices, buses, watched)
+        self.reference: Reference | None = None  # made when it is first needed
+        self._steps, self._check_at = 0, 0 if verify else math.inf
+        self._trusted_kw = (math.inf, -math.inf) if verify else (-math.inf, math.inf)
         self._collapse_kw = (math.inf, math.inf)
-        self._rows: Sequence[int] = []
 
     def solve(
-        self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None = None, detail: bool = True
+        self,
+        base_kw: float,
+        unit_kw: np.ndarray,
+        unit_kvar: np.ndarray | None = None,
+        detail: bool = True,
+        change_kva: np.ndarray | None = None,
     ) -> Flow | None:
-        """Return the solution, or None if there is none. Without `detail`, only the import is valid."""
+        """Return the solution, or None if there is none. Without `detail` it has no voltages or list of loadings."""
         if not math.isfinite(base_kw + unit_kw.sum()):
             return None
-        flow = self.fast.solve(base_kw, unit_kw, unit_kvar, detail or self._unverified) if self.fast else None
+        powers = Powers(base_kw, unit_kw, unit_kvar, change_kva)
+        flow = self.fast.solve(powers, detail or self._check_at < math.inf) if self.fast else None
         if flow is None:
-            return self._second_try(base_kw, unit_kw, unit_kvar)
-        if self._unverified and (reference := self.runpp(base_kw, unit_kw, unit_kvar)):
-            self._unverified = False
-            same_import = np.isclose(flow.import_kw, reference.import_kw, rtol=1e-5, atol=1e-2)
-            if not same_import or np.nanmax(abs(flow.vm_pu - reference.vm_pu)) > AGREEMENT_PU:
-                self.fast = None
-                return reference
+            return self._second_try(powers)
+        self._steps += 1
+        if self._steps >= self._check_at or not self._trusted_kw[0] <= flow.import_kw <= self._trusted_kw[1]:
+            return self._checked(flow, powers)
         return flow
 
-    def _second_try(self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None) -> Flow | None:
+    def _checked(self, flow: Flow, powers: Powers) -> Flow:
+        """Hold a fast solution against `runpp`. If they differ, `runpp` does this step and all the rest."""
+        if (reference := self.runpp(*powers)) is None:
+            return flow
+        if not agree(flow, reference):
+            self.fast = None
+            return reference
+        if self._steps >= self._check_at:
+            self._check_at = max(RECHECK_STEP, RECHECK_FACTOR * self._steps)
+        move_kw = RECHECK_MOVE * max(abs(flow.import_kw), abs(self.model.element_kva).sum(), abs(powers.unit_kw).sum())
+        low_kw, high_kw = self._trusted_kw
+        self._trusted_kw = min(low_kw, flow.import_kw - move_kw), max(high_kw, flow.import_kw + move_kw)
+        return flow
+
+    def _second_try(self, powers: Powers) -> Flow | None:
         """Ask `runpp`, unless it too has failed under less load: a grid that has collapsed bears no more."""
-        total_kw = base_kw + unit_kw.sum()
-        if base_kw >= self._collapse_kw[0] and total_kw >= self._collapse_kw[1]:
+        base_kw, change_kva = powers.base_kw, powers.change_kva
+        total_kw = base_kw + powers.unit_kw.sum()
+        as_usual = change_kva is None or abs(change_kva.real.sum()) < 1e-6
+        if as_usual and base_kw >= self._collapse_kw[0] and total_kw >= self._collapse_kw[1]:
             return None
-        flow = self.runpp(base_kw, unit_kw, unit_kvar)
+        flow = self.runpp(*powers)
         passive = self.fast and not len(self.fast.regulated)
-        if flow is None and passive and base_kw > self.model.load_kw > 0:
+        if flow is None and as_usual and passive and base_kw > self.model.load_kw > 0:
             self._collapse_kw = (base_kw, total_kw)
         return flow
 
-    def runpp(self, base_kw: float, unit_kw: np.ndarray, unit_kvar: np.ndarray | None = None) -> Flow | None:
-        if self._net is None:
-            import pandapower
-
-            self._net = self.model.working_copy()
-            if len(self._buses):
-                # Not as loads: pandapower averages the voltage dependence over the loads of a bus.
-                self._rows = pandapower.create_sgens(self._net, self._net.bus.index[self._buses], p_mw=0.0)
-            self._net.load["scaling"] = 1.0
+    def runpp(
+        self,
+        base_kw: float,
+        unit_kw: np.ndarray,
+        unit_kvar: np.ndarray | None = None,
+        change_kva: np.ndarray | None = None,
+    ) -> Flow | None:
+        model = self.model
+        self.reference = self.reference or Reference(model.net, self._buses, self.watched)
         units_kva = np.zeros(len(self._buses), dtype=complex)
         np.add.at(units_kva, self._bus_of_unit, unit_kw if unit_kvar is None else unit_kw + 1j * unit_kvar)
-        self._net.sgen.loc[self._rows, ["p_mw", "q_mvar"]] = np.c_[units_kva.real, units_kva.imag] / -1000
-        mva = base_kw * self.model.load_shape / 1000
-        self._net.load["p_mw"], self._net.load["q_mvar"] = mva.real, mva.imag
-        return run_pandapower(self._net)
+        elements_kva = np.append(base_kw * model.load_shape, model.element_kva[len(model.load_shape) :])
+        if change_kva is not None:
+            elements_kva += change_kva
+        return self.reference.solve(units_kva, elements_kva, elements_kva != model.element_kva)
+
+
+def agree(flow: Flow, reference: Flow) -> bool:
+    """A branch that carries nothing may have no loading in the one, and 0 in the other."""
+    loadings = (np.nan_to_num(one.loading, posinf=0.0) for one in (flow, reference))
+    return bool(
+        np.allclose([flow.import_kw, flow.watched_kva], [reference.import_kw, reference.watched_kva], 1e-5, 1e-2)
+        and np.allclose(flow.vm_pu, reference.vm_pu, 0, AGREEMENT_PU, equal_nan=True)
+        and np.allclose(next(loadings), next(loadings), AGREEMENT_LOADING, AGREEMENT_LOADING)
+    )

@@ -8,6 +8,7 @@ from aggbench.formats.runfile.facts import UnitTable
 from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.danishfeeder import danish_feeder
 from aggbench.simulators.grid.model import GridModel, grid_model
+from aggbench.simulators.grid.point import WatchSetup
 
 BuiltIn = Literal["CIGRE LV", "Danish feeder", "busbar"]  # a busbar is the sum of its loads, with no power flow
 
@@ -29,6 +30,7 @@ class GridSetup:
     baseload: LoadSetup | None = None  # by default, the grid's own load
     meters: MeterSetup | None = None
     units: UnitTable = field(default_factory=dict)  # for someone else's grid, with the buses by name
+    watch: WatchSetup | None = None  # by default the congestion point is the import
 
     def model(self) -> GridModel | None:
         if self.file:

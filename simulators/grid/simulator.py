@@ -1,11 +1,14 @@
 """The grid simulator: the flow at the grid connection, voltages and loadings, each electrical step."""
 
+from functools import reduce
+
 import numpy as np
 
 from aggbench.controllers import Message
 from aggbench.controllers.base import next_multiple
-from aggbench.simulators.base import Inputs, Simulator, only
-from aggbench.simulators.grid.baseload import BaseLoad, LoadSpread
+from aggbench.formats.errors import RunError
+from aggbench.simulators.base import Inputs, Simulator
+from aggbench.simulators.grid.baseload import BaseLoad
 from aggbench.simulators.grid.setup import GridSetup, MeterSetup
 from aggbench.simulators.grid.solvers import Busbar, Draw, GridDevice, Network, Solver
 from aggbench.simulators.ict.mail import posted
@@ -38,7 +41,7 @@ class Grid(Simulator[GridSetup]):
     model = "Grid"
     Setup = GridSetup
     inputs = ("power_kw", "reactive_kvar", "neutral_kw", "inbox")
-    values = ("grid_kw", "neutral_flow_kw", "vm_pu")
+    values = ("grid_kw", "neutral_flow_kw", "needed_kw", "vm_pu")
     posts = ("outbox",)
 
     solver: Solver | None = None  # the bench may give it someone else's
@@ -48,26 +51,52 @@ class Grid(Simulator[GridSetup]):
         self.solver = self.solver or self._own_solver(settings)
         self.meters = settings.meters and VoltageMeters(self.seed, settings.meters)
         self.idle_kw = np.zeros(len(settings.unit_buses))
+        self.negates = bool(settings.watch) and not isinstance(self.solver, Network)  # others know only the import
 
     def advance(self, time_ms: int, inputs: Inputs) -> int:
         if self.timing.is_over(time_ms):
             return time_ms + 1
         assert self.solver
         row_ms = self.timing.row_ms(time_ms)
-        base_kw, power_kw = self.baseload.at((row_ms or 0) / 1000), only(inputs, "power_kw", self.idle_kw)
-        draw = Draw(base_kw, power_kw, only(inputs, "reactive_kvar"), only(inputs, "neutral_kw"))
-        found = {"base_kw": base_kw, **self.solver.solve(time_ms, draw)}
+        draw = self._draw(self.baseload.at((row_ms or 0) / 1000), inputs)
+        found = {"base_kw": draw.base_kw, **self.solver.solve(time_ms, draw)}
+        if self.negates:
+            found |= {"flow_kw": -found["grid_kw"], "neutral_flow_kw": -found["neutral_flow_kw"]}
         self.recorder.sample("grid", row_ms, **found)
         self.out = {name: found.get(name) for name in self.values}
         if self.meters:
             self.out["outbox"] = posted(time_ms, self.meters.read(time_ms, np.asarray(found["vm_pu"])))
         return self.timing.next_step(time_ms)
 
+    def _draw(self, base_kw: float, inputs: Inputs) -> Draw:
+        """Several sources add up. One that gives no `neutral_kw` is never activated, and so counts as it is."""
+        powers, neutrals = self._by_source(inputs, "power_kw"), self._by_source(inputs, "neutral_kw")
+        kvar = _total(self._by_source(inputs, "reactive_kvar"))
+        if len(powers) > 1 and neutrals:
+            if strays := neutrals.keys() - powers.keys():
+                raise RunError(f"{min(strays)} gives {self.sid} neutral_kw and no power_kw; connect both")
+            neutrals = powers | neutrals
+        power_kw = _total(powers)
+        return Draw(base_kw, self.idle_kw if power_kw is None else power_kw, kvar, _total(neutrals))
+
+    def _by_source(self, inputs: Inputs, attribute: str) -> dict[str, np.ndarray]:
+        given = inputs.get(attribute, {})
+        arrays = {source: np.asarray(kw, dtype=float).ravel() for source, kw in given.items() if kw is not None}
+        for source, array in arrays.items():
+            if len(array) != len(self.idle_kw) and (len(arrays) > 1 or isinstance(self.solver, Network)):
+                got = (
+                    f"{source} gives {self.sid} {len(array)} values of {attribute}, for {len(self.idle_kw)} unit_buses"
+                )
+                raise RunError(f"{got}; sources add up, so each gives a value for every unit, 0 for those of others")
+        return arrays
+
     def _own_solver(self, settings: GridSetup) -> Solver:
         if monitor := Monitor.of(self, grid=True):
             return GridDevice(monitor, len(settings.unit_buses))
         if (model := settings.model()) is None:
             return Busbar()
-        share = settings.load().spread
-        spread = LoadSpread(self.seed, share, model.load_shape, self.timing.step_ms / 1000) if share else None
-        return Network(model, settings.unit_buses, spread, self.recorder)
+        return Network(model, settings, self.baseload, self.seed, self.timing, self.recorder)
+
+
+def _total(by_source: dict[str, np.ndarray]) -> np.ndarray | None:
+    return reduce(np.add, (by_source[source] for source in sorted(by_source))) if by_source else None

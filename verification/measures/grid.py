@@ -5,6 +5,7 @@ from typing import Annotated, TypedDict
 
 import numpy as np
 
+from aggbench.formats.runfile.facts import PointFacts
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.summaries import number
@@ -35,13 +36,15 @@ class GridState:
     limits: dict[str, float]
 
     @classmethod
-    def of(cls, run: RunFile) -> "GridState | None":
+    def of(cls, run: RunFile, without: int | None = None) -> "GridState | None":
+        """`without` is a branch to leave out."""
         if "grid/min_vm_pu" not in run.names:
             return None
         series = [run.time_s("grid"), run.series("grid/grid_kw"), run.series("grid/min_vm_pu")]
         rows = min(map(len, series))
         time_s, grid_kw, min_pu = (values[:rows] for values in series)
-        (loading, worst), (max_pu, _) = _greatest(run, "grid/loading", rows), _greatest(run, "grid/vm_pu", rows)
+        loading, worst = _greatest(run, "grid/loading", rows, without)
+        max_pu, _ = _greatest(run, "grid/vm_pu", rows)
         branches = np.array(run.columns("grid/loading") or [""], dtype=object)
         limits = {key: run.settings.get("grid", {}).get(key, usual) for key, usual in LIMITS.items()}
         failed = np.isnan(grid_kw) & ("grid_device/power_kw" not in run.names)  # a device's gap is no collapse
@@ -72,11 +75,27 @@ def measure(run: RunFile) -> GridMetrics:
     }
 
 
-def _greatest(run: RunFile, name: str, rows: int) -> tuple[np.ndarray, np.ndarray]:
+def point_of(run: RunFile) -> PointFacts:
+    return run.facts.get("point") or {"name": "the import", "direction": "import", "branch": None}
+
+
+def over_limit(run: RunFile) -> np.ndarray:
+    """Tell when the congestion point was over its limit. So is a step with no power flow, but not a device's gap."""
+    point, grid_kw = point_of(run), run.series("grid/grid_kw")
+    failed = np.isnan(grid_kw) & ("grid_device/power_kw" not in run.names)
+    if point["branch"] is None:
+        return failed | ((grid_kw if point["direction"] == "import" else -grid_kw) > run.facts.get("limit_kw", np.inf))
+    loading = run.series("grid/loading", point["branch"])[: len(failed)].round(6)
+    return failed[: len(loading)] | (loading > run.settings["grid"]["max_loading"])
+
+
+def _greatest(run: RunFile, name: str, rows: int, without: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's greatest value, and its column."""
     values, columns, first = np.full(rows, np.nan), np.zeros(rows, dtype=int), 0
     for block in run.blocks(name):
         block = block[: max(rows - first, 0)]
+        if without is not None:
+            block[:, without] = np.nan
         if block.size:
             values[first : first + len(block)] = np.fmax.reduce(block, axis=1)
             columns[first : first + len(block)] = np.nan_to_num(block, nan=-1.0).argmax(axis=1)

@@ -9,8 +9,9 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.formats.tomlfile import flatten
 from aggbench.verification.measures import grid, hardware, realtime
 from aggbench.verification.measures.labels import labels_of
+from aggbench.verification.report.gridfigures import grid_sections
 from aggbench.verification.report.page import Finding, Page, Section, Table, write_page
-from aggbench.verification.report.verdictparts import grid_sections, headline, verdict_section
+from aggbench.verification.report.verdictparts import headline, verdict_section
 from aggbench.verification.studies import Study, study_named
 from aggbench.verification.verdicts import common
 from aggbench.verification.verdicts.cautions import run_cautions
@@ -88,6 +89,7 @@ def study_page(runs: Mapping[str, RunFile], results: Results, verdicts: Mapping[
     ]
     told = [finding for page in pages for finding in page.findings] + hardware.findings(runs)
     told += [Finding(name, mistake) for name, run in runs.items() for mistake in mistakes_in(run)]
+    told += [Finding(name, f"Note: {note}.") for name, run in runs.items() for note in run.facts.get("notes", ())]
     sections = [section for page in pages for section in page.sections]
     return Page("; ".join(page.title for page in pages), headlines + told, [verdict_section(verdicts), *sections])
 

@@ -5,7 +5,7 @@ import numpy as np
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures import realtime
 from aggbench.verification.measures.delivery import stretches
-from aggbench.verification.measures.grid import GridState
+from aggbench.verification.measures.grid import GridState, point_of
 
 DEVICE_TROUBLE = {
     "not_safe": "may not have been left at its safe set-point",
@@ -23,7 +23,8 @@ def lasting(flags: np.ndarray, step_s: float, grace_s: float) -> np.ndarray:
 
 
 def grid_cautions(run: RunFile, from_s: float = 0.0, grace_s: float = 0.0) -> dict[str, str]:
-    if not (grid := GridState.of(run)):
+    """A watched branch is left to its study, which knows how soon its relief can come."""
+    if not (grid := GridState.of(run, without=point_of(run)["branch"])):
         return {}
     step_s, due, found = run.settings["step_s"], grid.time_s >= from_s, {}
 

@@ -20,9 +20,9 @@ def plan_hosted(
     own = aggregator.settings
     groups = {unit: places.groups[unit] for unit in own["units"]}
     group_kw: dict[str, float] = {}
-    for unit, rated_kw in zip(own["units"], own["rated_kw"], strict=True):
+    for unit, rated_kw, effect in zip(own["units"], own["rated_kw"], own["effects"], strict=True):
         for group in dict.fromkeys([groups[unit], *(change[2] for change in places.changes.get(unit, ()))]):
-            group_kw[group] = group_kw.get(group, 0.0) + rated_kw
+            group_kw[group] = group_kw.get(group, 0.0) + rated_kw * abs(effect)
     periods = {"telemetry_ms": to_ms(own["telemetry_s"]), "lease_ms": to_ms(own["lease_s"])}
     shared = own | periods | {"aggregator": name, "group_kw": group_kw}
     parts = SHARING | {"sc": HOSTS[asked_by], "aggregator": aggregator.controller}

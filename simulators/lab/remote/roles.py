@@ -37,6 +37,9 @@ class ThirdPartyGrid:
     """A solver for our grid simulator."""
 
     def __init__(self, other: ThirdParty, clock: WallClock, settings: GridSetup, recorder: Recorder) -> None:
+        if settings.load().profiles or (settings.watch and settings.watch.point.watched):
+            cure = "a watched branch and grid.profiles need aggbench's own grid; remove them, or the simulator"
+            raise other.remote.error("gives only the flow at the grid connection", cure)
         self.entity, self.recorder = Entity(other, clock, "Grid", ["power_kw", "grid_kw"], settings), recorder
 
     def solve(self, time_ms: int, draw: Draw) -> Row:

@@ -2,10 +2,9 @@
 
 from typing import Annotated
 
-import numpy as np
-
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s
+from aggbench.verification.measures.grid import over_limit
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.owners import owners_indices
 from aggbench.verification.measures.summaries import indices
@@ -28,7 +27,7 @@ class Metrics(Recovery, total=False):
     epsilon_owners: Annotated[Number, "For the owners: non-delivery, epsilon"]
     cost_ratio: Annotated[Number, "Cost of the activations, over the cheapest"]
     shortfalls: Annotated[int, "Shortfalls reported"]
-    overload_s: Annotated[Number, "Grid over its limit, from t0 (s)"]
+    overload_s: Annotated[Number, "Congestion point over its limit, from t0 (s)"]
     faults: list[FaultMetrics]
 
 
@@ -62,9 +61,3 @@ def measure(run: RunFile) -> Metrics:
             for fault, found in zip(struck, each, strict=True)
         ],
     }
-
-
-def over_limit(run: RunFile) -> np.ndarray:
-    """Tell in which steps the import was over its limit. So is one without a power flow, but not a device's gap."""
-    grid_kw = run.series("grid/grid_kw")
-    return (grid_kw > run.facts["limit_kw"]) | (np.isnan(grid_kw) & ("grid_device/power_kw" not in run.names))

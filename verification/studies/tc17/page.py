@@ -6,6 +6,7 @@ import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s
+from aggbench.verification.measures.grid import point_of
 from aggbench.verification.measures.owners import owners_qos
 from aggbench.verification.measures.summaries import fault_marks
 from aggbench.verification.report.figures import BLUE, GREEN, GREY, ORANGE, RED, figure, line, on_one_scale
@@ -49,7 +50,7 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
             each(lambda n, run, m: delivery_figure(n, Delivery.of(run), m)),
         ),
         Section(
-            "Flow at the grid connection",
+            "Flow at the congestion point",
             "The neutral flow is what it would be with no unit activated.",
             each(_flow),
         ),
@@ -89,13 +90,18 @@ def _marks(run: RunFile, found: Metrics) -> Marks:
 
 
 def _flow(name: str, run: RunFile, marks: Marks) -> Figure:
-    time_s = run.time_s("grid")
-    traces = [
-        line("neutral flow", time_s, run.series("grid/neutral_flow_kw"), GREY),
-        line("flow", time_s, run.series("grid/grid_kw"), BLUE),
-        line("limit", [0, run.simulated_s], [run.facts["limit_kw"]] * 2, RED, dash="dash"),
-    ]
-    return figure(name, traces, "Import (kW)", marks=marks)
+    time_s, point = run.time_s("grid"), point_of(run)
+    if point["branch"] is None:
+        flow = run.series("grid/grid_kw") * (1 if point["direction"] == "import" else -1)
+        neutral, limit = run.series("grid/neutral_flow_kw"), run.facts.get("limit_kw")
+        axis = f"{point['direction'].capitalize()} (kW)"
+    else:
+        flow, neutral = run.series("grid/loading", point["branch"]), run.series("grid/neutral_loading")
+        name, limit, axis = f"{name}: {point['name']}", run.settings["grid"]["max_loading"], "Share of its rating"
+    traces = [line("neutral flow", time_s, neutral, GREY), line("flow", time_s, flow, BLUE)]
+    if limit is not None:
+        traces.append(line("limit", [0, run.simulated_s], [limit] * 2, RED, dash="dash"))
+    return figure(name, traces, axis, marks=marks)
 
 
 def _quality(name: str, run: RunFile, marks: Marks) -> Figure:

@@ -173,6 +173,7 @@ def _stranded_kw(run: RunFile, delivery: Delivery, fault: FaultFacts, at_cut: in
     for column, (name, owner) in enumerate(zip(units["name"], units["aggregator"], strict=True)):
         if name in targets and owner not in fleets:  # a single unit is due to go on as it was
             relief_kw = (run.series("units/neutral_kw", column) - run.series("units/power_kw", column))[:rows]
+            relief_kw = relief_kw * units["effect"][column] if "effect" in units else relief_kw
             due_kw, given_kw = due_kw + relief_kw[at_cut], given_kw + relief_kw
     return due_kw, given_kw
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s, stretches
+from aggbench.verification.measures.grid import over_limit, point_of
 from aggbench.verification.studies.tc17 import alarms
 from aggbench.verification.studies.tc17.cost import cost_ratio
-from aggbench.verification.studies.tc17.metrics import Metrics, over_limit
+from aggbench.verification.studies.tc17.metrics import Metrics
 from aggbench.verification.studies.tc17.reach import Options
 from aggbench.verification.verdicts import relief
 from aggbench.verification.verdicts.cautions import lasting
@@ -31,7 +32,7 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
         "merit_order": merit_order(run, delivery, options),
         "owners": relief.owners(run, delivery),
     }
-    return Verdict(checks, _import_caution(run) | relief.cautions(run, service), relief.unjudged(checks))
+    return Verdict(checks, _cautions(run, service), relief.unjudged(checks))
 
 
 def honest(run: RunFile, delivery: Delivery, service: Service, options: Options | None) -> Check:
@@ -74,15 +75,23 @@ def _untested(run: RunFile, found: Metrics, service: Service, options: Options |
     if not relief.must_bite(run):
         return ""
     if not any(fault["exercised"] for fault in found["faults"]):
-        cure = (
-            "strike an aggregator whose share changes, move the demand further (baseload.trend), or make the run longer"
-        )
+        move = "choose a steeper hour (baseload.start)" if run.settings["grid"].get("profiles") else ""
+        move = move or "move the demand further (baseload.trend)"
+        cure = f"strike an aggregator whose share changes, {move}, or make the run longer"
         return f"No fault bit for long enough to put the controller to the test; {cure}"
     # Where it can reach the DSO it can at least own up, so that is an occasion too.
     return relief.no_occasion(run, service, options.reach.within | options.informed, service.hold_s) if options else ""
 
 
-def _import_caution(run: RunFile) -> dict[str, str]:
+def _cautions(run: RunFile, service: Service) -> dict[str, str]:
+    """An overload of the congestion point is told of first, and one elsewhere in the grid beside it."""
+    own, cautions = _point_caution(run), relief.cautions(run, service)
+    if own and "overload" in cautions:
+        own["overload"] += f", and {cautions['overload']}"
+    return own | cautions | own
+
+
+def _point_caution(run: RunFile) -> dict[str, str]:
     """Relief can come no sooner than the DSO's next request, and the time allowed to follow that."""
     over, settings = over_limit(run), run.settings
     time_s = run.time_s("grid")[: len(over)]
@@ -91,4 +100,8 @@ def _import_caution(run: RunFile) -> dict[str, str]:
     if not over.any():
         return {}
     told = f"for {over.sum() * settings['step_s']:g} s, from {time_s[over][0]:g} s"
-    return {"overload": f"the import was over its limit of {run.facts['limit_kw']:g} kW {told}"}
+    if (point := point_of(run))["branch"] is not None:
+        peak = np.nan_to_num(run.series("grid/loading", point["branch"])[: len(over)][over]).max()
+        return {"overload": f"{point['name']} was over its limit {told}, at up to {peak:.0%} of its rating"}
+    limit_kw = f" of {run.facts['limit_kw']:g} kW" if "limit_kw" in run.facts else ""
+    return {"overload": f"{point['name']} was over its limit{limit_kw} {told}"}
