@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 PACKAGES := app controllers experiments formats scenarios simulators verification
 SOURCES := $(sort $(filter-out %__pycache__ %.pyc,$(foreach p,$(PACKAGES),$(wildcard $p/* $p/*/* $p/*/*/* $p/*/*/*/*))))
 
-.PHONY: run test test-slow test-system test-suite test-hunt test-guides test-install test-oldest lint bench screening reference install install-dev clean
+.PHONY: run test test-slow test-system test-suite test-hunt test-grids test-simbench test-guides test-install test-oldest lint bench screening reference install install-dev clean
 
 run: install  ## TC17, baseline and recovery, side by side
 	$(BIN)/aggbench run tc17-ts1 tc17-ts2
@@ -13,8 +13,8 @@ run: install  ## TC17, baseline and recovery, side by side
 test: install-dev  ## the tests
 	$(BIN)/pytest -q -n auto
 
-# Long swarms and sweeps; kills, signals and clusters; the manual's commands; a wheel and a git URL.
-test-slow test-system test-guides test-install: test-%: install-dev
+# Long swarms and sweeps; kills, signals and clusters; real grids, a few or all; the manual's commands; a wheel and a git URL.
+test-slow test-system test-grids test-simbench test-guides test-install: test-%: install-dev
 	$(BIN)/pytest -q -n auto -m $*
 
 test-suite: install-dev  ## whole fault suites and short hunts, each of which uses every core

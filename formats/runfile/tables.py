@@ -37,6 +37,7 @@ def table_names(run: RunFile) -> list[str]:
 def service_table(run: RunFile) -> pd.DataFrame:
     """Return the service's series, and whatever else the study recorded under `service`, by time."""
     extra = {name[8:]: name for name in run.names if name.startswith("service/") and name != "service/time_ms"}
+    extra |= {"flow_kw": "grid/flow_kw", "generation_kw": "grid/generation_kw"}
     columns = {
         column: pd.Series(values, index=run.time_s(name.partition("/")[0])[: len(values)])
         for column, name in (SERVICE | extra).items()

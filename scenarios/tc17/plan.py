@@ -78,7 +78,7 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
     }
     start_ms, on_grid = to_ms(dso.start_s), plan_grid(settings, "CIGRE LV", units, load)
     if settings.grid.watch != "import":
-        less_kw = sizing.survey.less_kw(0.0).tolist()
+        less_kw = sizing.survey.less_kw(sizing.peak_s).tolist()
         watch = WatchSetup(sizing.watched.point, dso.margin, less_kw, start_ms, to_ms(dso.period_s))
         on_grid = replace(on_grid, watch=watch)
     ders = DersSetup(units, to_ms(telemetry_s), weather, start_ms=start_ms, records_room=True)
@@ -113,7 +113,7 @@ def _pinned(settings: Tc17Settings, sizing: Sizing) -> dict[str, object]:
     """Generated units are sized to the offers, and to what they are to add."""
     pinned = sizing.watched.keys(sizing.survey.grid.net)
     if not settings.portfolio.file:
-        pinned["dispatch.offers"] = sizing.offers
+        pinned |= {"dispatch.offers": sizing.offers, "portfolio.placement": sizing.placement}
     if sizing.added_kw is not None:
         pinned["portfolio.added_kw"] = sizing.added_kw
     return pinned

@@ -39,6 +39,8 @@ class Tc17PortfolioSettings(PortfolioSettings):
     """How many units to generate, sized to the grid and the demand."""
     added_kw: float | None = Field(None, ge=0, le=1e9, examples=[0])
     """What they add, when neutral, to a watched branch's flow or the export. By default, enough for an overload."""
+    placement: int | None = Field(None, ge=0, le=100, examples=[0])
+    """Where they stand: 0 is among all customers, and each step up is firmer. By default, the first without harm."""
 
 
 class DsoSettings(PlaybackSettings):

@@ -83,7 +83,8 @@ class Watch:
 
             def relieved(kw: float) -> Flow | None:
                 unit_kw = powers.unit_kw - kw * self.less_kw
-                return self.trial.solve(powers.base_kw, unit_kw, None, False, powers.change_kva)
+                flow = self.trial.solve(powers.base_kw, unit_kw, None, False, powers.change_kva)
+                return flow if self.less_kw.any() else None
 
             self.aim_kw = neutral_flow_kw - self.point.needed_kw(neutral, relieved, settings.margin)
         found: Row = {"flow_kw": self.point.flow_kw(flow), "neutral_flow_kw": neutral_flow_kw}

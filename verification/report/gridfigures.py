@@ -93,19 +93,17 @@ class GridMap:
             _dots("grid connection", self.places[self.layout["connections"]], symbol="square", color=INK, size=10),
             *self._branch_labels(),
         ]
-        hidden = {"visible": False}
-        equal = {"scaleanchor": "x"} if self.layout["to_scale"] else {}
-        drawn = figure(title, traces, "", "", height=540, xaxis=hidden, yaxis=hidden | equal, hovermode="closest")
-        drawn["layout"]["margin"] |= {"l": 10, "b": 10}
         if point := self.run.facts.get("point"):
             branch = point["branch"]
             places = self.places[self.layout["connections"]] if branch is None else self.middles[[branch]]
-            label = text(point["name"]) + ("" if branch is None else f": {self.loading[branch]:.0%}")
-            ring = _dots("congestion point", places, symbol="circle-open", color=RED, size=26, line={"width": 2})
-            note = {"x": places[0, 0], "y": places[0, 1], "text": label, "ax": 45, "ay": -35, "standoff": 13}
-            drawn["data"].append(ring)
-            drawn["layout"]["annotations"] = [note | {"bgcolor": "rgba(255,255,255,0.85)", "arrowcolor": RED}]
-        return drawn
+            traces.append(
+                _dots("congestion point", places, symbol="circle-open", color=RED, size=26, line={"width": 2})
+            )
+            title += "" if branch is None else f". {point['name']} is at {self.loading[branch]:.0%}"
+        hidden = {"visible": False}
+        yaxis = hidden | ({"scaleanchor": "x"} if self.layout["to_scale"] else {})
+        margin = {"l": 10, "t": 35, "b": 10}
+        return figure(title, traces, "", "", height=540, xaxis=hidden, yaxis=yaxis, margin=margin, hovermode="closest")
 
     def _classes(self) -> np.ndarray:
         """Return each branch's row of LOADINGS; -1 for one that is switched off or not supplied."""
@@ -124,7 +122,7 @@ class GridMap:
             row: (names[row], {"color": colour, "width": width}) for row, (_, colour, width) in enumerate(LOADINGS)
         }
         for row, (name, style) in styles.items():
-            if (classes == row).any():
+            if row >= 0 or (classes == row).any():  # so that every map has the same legend
                 traces.append(self._strokes(name, (branches[i] for i in np.flatnonzero(classes == row)), **style))
         return traces
 
@@ -147,7 +145,7 @@ class GridMap:
             middle = self.places[buses].mean(axis=0)
             for pair in [self.places[buses]] if len(buses) == 2 else [[self.places[bus], middle] for bus in buses]:
                 points += [*pair, [np.nan, np.nan]]
-        x, y = np.reshape(points, (-1, 2)).T
+        x, y = np.array(points or [[np.nan, np.nan]]).T
         return {"name": name, "x": values(x), "y": values(y), "mode": "lines", "line": style, "hoverinfo": "skip"}
 
     def _fleets(self) -> list[Trace]:

@@ -7,8 +7,6 @@ aggregator's dear block. The others can fall to nothing, or rise to cover all of
 import numpy as np
 
 from aggbench.formats.runfile.facts import OfferFacts, UnitTable
-from aggbench.scenarios.parts.portfolio import at_rest
-from aggbench.simulators.ders.weather import Conditions
 
 # Blocks, as shares of the demand at t2.
 FIRST_CHEAP, OTHERS_CHEAP, FIRST_DEAR = 0.15, 0.55, 0.9
@@ -32,9 +30,9 @@ def interleaved(names: list[str], at_cut_kw: float, greatest_kw: float) -> list[
     ]
 
 
-def one_offer_each(units: UnitTable, weather: Conditions) -> list[OfferFacts]:
+def one_offer_each(units: UnitTable, room_kw: np.ndarray) -> list[OfferFacts]:
     volumes = dict.fromkeys(units["aggregator"], 0.0)
-    for name, flexibility_kw in zip(units["aggregator"], at_rest(units, weather)[1].tolist(), strict=True):
+    for name, flexibility_kw in zip(units["aggregator"], room_kw.tolist(), strict=True):
         volumes[name] += flexibility_kw
     prices = _prices(len(volumes))
     return [{"aggregator": n, "volume_kw": kw, "price": p} for (n, kw), p in zip(volumes.items(), prices, strict=True)]

@@ -1,58 +1,42 @@
 """Sizing TC17's limit, portfolio and offers to a grid, so that the cut matters and the units do no harm."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from aggbench.controllers.dispatch.merit import merit_order
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile.facts import OfferFacts, UnitTable
 from aggbench.scenarios.parts.portfolio import Sites, generate
 from aggbench.scenarios.tc17.settings import Tc17Settings
 from aggbench.scenarios.tc17.sizing.fleets import LEAST_UNITS, relieving_units
+from aggbench.scenarios.tc17.sizing.harm import COLLAPSE, Harm, harms
 from aggbench.scenarios.tc17.sizing.offers import DEEPEST_FALL, interleaved, offered_kw, one_offer_each
-from aggbench.scenarios.tc17.sizing.siting import Harm, loading_harm, sitings, voltage_harm
+from aggbench.scenarios.tc17.sizing.outcome import Sizing
+from aggbench.scenarios.tc17.sizing.siting import sitings
 from aggbench.scenarios.tc17.sizing.survey import Moments, NoSolution, Survey
-from aggbench.scenarios.tc17.sizing.watched import Watched, find_point
+from aggbench.scenarios.tc17.sizing.watched import find_point
 from aggbench.simulators.buyers.schedule import Schedule
 from aggbench.simulators.ders.weather import Weather
 from aggbench.simulators.grid.baseload import LoadSetup
 from aggbench.simulators.grid.model import GridModel
 from aggbench.simulators.grid.point import Point
-from aggbench.simulators.grid.reference import Flow
 
 DEMAND_AT_CUT = 0.12  # of the base load or the export, at least
 START_OVERLOAD = 0.03  # likewise
 START_DEMAND = 0.07  # of a limit that is given, at least
 HEADROOM = 1.2  # an aggregator's flexibility, over its offers
-SPARE_PU = 0.01  # how far past its limit a voltage may be at the start, until the relief comes
-AS_THE_LOAD_PU = 0.005  # and what units may take beyond that before they are moved from where the load is
+AS_THE_LOAD_PU = 0.005  # the harm to a voltage for which units that relieve the import stay where the load is
 LOWER_LOAD = "lower baseload.level_kw"
 
 
-@dataclass
-class Sizing:
-    """`survey` holds the units, and the point with its limit."""
-
-    watched: Watched
-    survey: Survey
-    offers: list[OfferFacts]
-    demand_kw: Moments
-    added_kw: float | None = None  # what generated units add to a watched branch's flow, or to the export
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def units(self) -> UnitTable:
-        assert self.survey.units
-        return self.survey.units
-
-    @property
-    def limit_kw(self) -> float:
-        """A branch's is that at the start. It is infinite where the user's requests leave none to derive."""
-        point = self.survey.point
-        return point.limit if point.branch is None else float(f"{point.limit_kw(self.survey.at_start('')):.5g}")
+class Trial(NamedTuple):
+    lasting: Harm
+    passing: Harm
+    sizing: Sizing
 
 
 def cut_time_s(settings: Tc17Settings) -> float:
@@ -107,13 +91,13 @@ class Sizer:
     def for_own_units(self) -> Sizing:
         survey = self._with_effects(self.given)
         assert survey.units
-        if not self.is_import and not (survey.at_rest(0.0)[1] > 0).any() and not self.playback:
+        if not self.is_import and not (survey.at_rest(self.times_s.most)[1] > 0).any() and not self.playback:
             way = "less" if self.watched.direction == "import" else "more"
-            why = f"can draw {way} at the start" if any(survey.units["effect"]) else "stands where it affects that flow"
+            why = f"can draw {way} at the peak" if any(survey.units["effect"]) else "stands where it affects that flow"
             raise InputError(self.watched.name, f"cannot be relieved, since no unit of portfolio.file {why}; add one")
-        offers = self.offers or one_offer_each(survey.units, survey.weather.at(0.0))
+        offers = self.offers or one_offer_each(survey.units, survey.at_rest(self.times_s.most)[1])
         survey, demand_kw = self._demand(survey, 0.4 * sum(offer["volume_kw"] for offer in offers))
-        return self._with_positive_limit(Sizing(self.watched, survey, offers, demand_kw))
+        return self._with_positive_limit(Sizing(self.watched, survey, offers, demand_kw, self.times_s.most))
 
     def generated(self) -> Sizing:
         """Take the first places at which the units do no harm, or else those at which they do the least."""
@@ -121,27 +105,29 @@ class Sizer:
         if not self.is_import and portfolio.units < LEAST_UNITS * portfolio.aggregators:
             cure = f"raise it to {LEAST_UNITS * portfolio.aggregators}"
             raise InputError("portfolio.units", f"is too few to relieve {self.watched.name}; {cure}")
-        tried, collapse = list[tuple[Harm, Harm, Sizing]](), None
-        for number, sites in enumerate(sitings(self.given, self.watched)):
+        choices: Iterable[tuple[int, Sites]] = enumerate(sitings(self.given, self.watched))
+        if portfolio.placement is not None:
+            choices = list(islice(choices, portfolio.placement + 1))[-1:]
+        tried, collapses = list[Trial](), list[NoSolution]()
+        for placement, sites in choices:
             try:
-                sizing = self._with_positive_limit(self._placed_at(sites))
+                sizing = self._with_positive_limit(replace(self._placed_at(sites), placement=placement))
             except NoSolution as error:
-                collapse = collapse or error
+                collapses.append(error)
                 continue
-            tried.append((*self._harms(sizing, AS_THE_LOAD_PU * (self.is_import and not number)), sizing))
-            if not tried[-1][0].size_pu and not tried[-1][1].size_pu:
+            spare_pu = AS_THE_LOAD_PU * (self.is_import and not placement)
+            tried.append(Trial(*harms(self.given, sizing, self.settings.grid, spare_pu), sizing))
+            if not tried[-1].lasting.size_pu and not tried[-1].passing.size_pu:
                 break
+        insists = self.is_import or self.playback or portfolio.added_kw is not None or portfolio.placement is not None
         if not tried:
-            assert collapse
-            raise collapse if self.is_import else self._refusal("leave the power flow without a solution")
-        lasting, passing, sizing = min(
-            tried, key=lambda found: (round(found[0].size_pu, 3), round(found[1].size_pu, 3))
-        )
-        if lasting.size_pu and not (self.is_import or self.playback or portfolio.added_kw is not None):
+            raise collapses[0] if insists else self._refusal(COLLAPSE.text)
+        lasting, passing, sizing = min(tried, key=lambda t: (round(t.lasting.size_pu, 3), round(t.passing.size_pu, 3)))
+        if lasting.size_pu and not insists:
             raise self._refusal(lasting.text)
         if lasting.size_pu or passing.size_pu:
             when = "as they give relief" if lasting.size_pu else "while they are neutral"
-            sizing.notes.append(f"even at the safest places, the generated units {lasting.text or passing.text} {when}")
+            sizing.notes.append(f"the generated units {lasting.text or passing.text} {when}")
         return sizing
 
     def remarks(self, sizing: Sizing) -> list[str]:
@@ -153,7 +139,7 @@ class Sizer:
             )
             said.append(f'{told}; to relieve the export, set grid.watch = "export" or "worst"')
         if sizing.added_kw:
-            said.append(f"{self._by_itself()}, so the generated units add {sizing.added_kw:,.4g} kW to its flow")
+            said.append(f"{self._by_itself()}, so the generated units add {_kw(sizing.added_kw)} to its flow")
         if self.is_import:
             return said
         if idle := sizing.units["effect"].count(0):
@@ -163,8 +149,8 @@ class Sizer:
         if sizing.demand_kw.most <= 0 and not self.playback:
             said.append(f"{name} stays under its limit, so the DSO will ask for nothing; {self._lower_limit()}")
         elif sizing.demand_kw.most > most_kw:
-            short = f"{name} needs up to {sizing.demand_kw.most:,.4g} kW of relief"
-            said.append(f"{short}, and the aggregators offer and can give {most_kw:,.4g} kW")
+            short = f"{name} needs up to {_kw(sizing.demand_kw.most)} of relief"
+            said.append(f"{short}, and the aggregators offer and can give {_kw(most_kw)}")
         return said
 
     def _placed_at(self, sites: Sites) -> Sizing:
@@ -192,7 +178,7 @@ class Sizer:
             survey = replace(self.given, units=units)
             self._refuse_outsized(survey)
         survey, demand_kw = self._demand(self._with_effects(survey))
-        return Sizing(self.watched, survey, offers, demand_kw, None if self.is_import else added_kw)
+        return Sizing(self.watched, survey, offers, demand_kw, self.times_s.most, None if self.is_import else added_kw)
 
     def _demand(self, survey: Survey, most_kw: float = math.inf) -> tuple[Survey, Moments]:
         """Return the survey with its limit, derived if need be for a demand of at most `most_kw`; and the demand."""
@@ -248,41 +234,6 @@ class Sizer:
         survey.at_start(self._cure(survey))
         return replace(survey, units=survey.units | {"effect": survey.respond(survey.units["bus"]).effect.tolist()})
 
-    def _harms(self, sizing: Sizing, spare_pu: float) -> tuple[Harm, Harm]:
-        """Return the worst harm while the demand is met, and that while the units are neutral."""
-        survey, limits, branch = sizing.survey, self.settings.grid, self.watched.point.branch
-        lasting, passing = [Harm()], [Harm()]
-        for time_s, demand_kw in ((0.0, sizing.demand_kw.start), (self.times_s.most, sizing.demand_kw.most)):
-            if (alone := self.given.flow(time_s)) is None:
-                continue
-            for flow in self._relieved(sizing, time_s, demand_kw):
-                if flow is None:
-                    return Harm(math.inf, "leave the power flow without a solution"), Harm()
-                lasting.append(voltage_harm(survey.grid, limits, alone, flow, spare_pu))
-                lasting.append(loading_harm(survey.grid, limits.max_loading, alone, flow, branch))
-            if (neutral := survey.flow(time_s)) is None:
-                passing.append(Harm(math.inf, "leave the power flow without a solution"))
-            elif not time_s:
-                passing.append(voltage_harm(survey.grid, limits, alone, neutral, spare_pu + SPARE_PU))
-                if not self.is_import:  # a branch that is in line with the watched one shares its overload
-                    most = max(limits.max_loading, neutral.watched_loading + START_OVERLOAD)
-                    passing.append(loading_harm(survey.grid, most, alone, neutral, branch))
-        return max(lasting), max(passing)
-
-    def _relieved(self, sizing: Sizing, time_s: float, demand_kw: float) -> list[Flow | None]:
-        """Return the power flows with the demand met by merit order: by all, and with the cheapest lost."""
-        survey, owners = sizing.survey, np.array(sizing.units["aggregator"])
-        names, owner = np.unique(owners, return_inverse=True)
-        room_kw = np.bincount(owner, np.maximum(survey.at_rest(time_s)[1], 0.0))
-        cheapest, flows = min(sizing.offers, key=lambda offer: offer["price"])["aggregator"], []
-        for lost in ("", cheapest):
-            most_kw = {name: kw * (name != lost) for name, kw in zip(names.tolist(), room_kw.tolist(), strict=True)}
-            shares_kw = np.array(list(merit_order(sizing.offers, demand_kw, most_kw).values()))
-            if not lost or shares_kw.sum() > 0.999 * demand_kw:
-                used = (shares_kw / np.maximum(room_kw, 1e-9))[owner]
-                flows.append(survey.flow(time_s, shares_kw.sum() * survey.less_kw(time_s, used)))
-        return flows
-
     def _with_positive_limit(self, sizing: Sizing) -> Sizing:
         """A limit under 0 would have the DSO buy a flow the other way. The user's own requests need no limit."""
         survey = sizing.survey
@@ -299,7 +250,7 @@ class Sizer:
     def _refuse_reactive_overload(self) -> None:
         flows = filter(None, map(self.given.flow, self.times_s)) if self.is_branch and not self.playback else ()
         for flow in flows:
-            if self.given.point.limit_kw(flow, self.margin) <= 0:
+            if self.given.point.limit_kw(flow) <= 0:
                 share = flow.watched_loading * abs(flow.watched_kva.imag) / max(abs(flow.watched_kva), 1e-9)
                 why = f"its reactive power alone loads it to {share:.0%}, and units move only active power"
                 raise InputError(self.watched.name, f"cannot be relieved, since {why}; raise grid.max_loading")
@@ -323,7 +274,7 @@ class Sizer:
     def _by_itself(self) -> str:
         if self.is_branch:
             return f"{self.watched.name} is at {self.start.watched_loading:.0%} of its rating by itself"
-        return f"the export is {-self.start.import_kw:,.4g} kW by itself"
+        return f"the export is {_kw(-self.start.import_kw)} by itself"
 
     def _lower_limit(self) -> str:
         if not self.is_branch:
@@ -344,3 +295,7 @@ class Sizer:
             key = "dso.file" if settings.dso.file else "dso.requests"
             return f"the units are sized to the requests, so lower those in {key}"
         return "the units are sized to the overload, so raise grid.limit_kw" if settings.grid.limit_kw else ""
+
+
+def _kw(power_kw: float) -> str:
+    return f"{power_kw:,.0f} kW" if abs(power_kw) >= 100 else f"{power_kw:.3g} kW"
