@@ -42,6 +42,7 @@ def test_the_map_shows_the_point_over_its_rating_before_and_under_it_after(run):
         assert traces["aggregator-2"]["y"] == pytest.approx([-3], abs=0.1)
 
 
+@pytest.mark.grids
 def test_a_branchs_name_stays_text_in_the_browser(run, browser, tmp_path):
     text = browser(run.report(tmp_path))
     assert "<b>second</b> is at 98%" in text and "Note: <b>second</b> is at" in text

@@ -23,7 +23,9 @@ def assert_as_runpp(solved, run, row):
     assert run.voltages.iloc[row, 1:].to_numpy(float) == pytest.approx(solved.vm_pu, abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"trafo_loading": "power"}], ids=["fast", "by runpp"])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"trafo_loading": "power"}, marks=pytest.mark.grids)], ids=["fast", "by runpp"]
+)
 def test_each_element_follows_its_own_column(simulate, street, by_runpp, tmp_path, options):
     file, net = street(f"plants {len(options)}", lambda net: (with_plants(net), net.user_pf_options.update(options)))
     (tmp_path / "day.csv").write_text(

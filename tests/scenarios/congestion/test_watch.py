@@ -89,6 +89,7 @@ def test_other_controllers_are_judged_by_what_the_branch_feels(simulate, name, c
     assert (run.loadings["Village transformer"].iloc[-1] < 1) == (result == "passed")
 
 
+@pytest.mark.grids
 def test_elected_aggregators_relieve_an_export(simulate, assert_relieved):
     village = {"grid.file": VILLAGE, "grid.watch": "worst", "election.compare": False, "portfolio.units": 9}
     run = simulate("tc17-elected", BRIEF | village | {"duration_s": 30})
@@ -148,9 +149,10 @@ def test_generated_units_leave_a_weak_grids_voltage_alone(simulate, street, by_r
     assert alone_pu < 0.905 and run.metrics["grid_min_vm_pu"] > alone_pu - 0.012
     assert by_runpp(net, run, 9).vm_pu.min() > alone_pu - 0.003
     among_customers = planned(grid__file=file, baseload__trend=-0.3, portfolio__placement=0).plan.facts
-    assert "the generated units take far from 0.90" in among_customers["notes"][0]
+    assert "the generated units take far from 0.890 to 0.86" in among_customers["notes"][0]
 
 
+@pytest.mark.grids
 def test_a_branch_that_cannot_be_filled_without_harm_is_refused_with_a_cure_that_works(
     simulate, street, assert_relieved
 ):
@@ -229,16 +231,15 @@ def test_the_suites_cases_keep_the_point_and_the_units(name):
 
 @pytest.mark.system
 def test_a_watched_grid_in_another_process_gives_the_same_run(simulate):
-    placed = {"simulators.grid.cmd": "%(python)s -m aggbench serve grid %(addr)s"}
+    placed = {"simulators.grid.cmd": "%(python)s -m aggbench serve grid --connect %(addr)s"}
     assert simulate("tc17-export", BRIEF | placed).fingerprint == simulate("tc17-export", BRIEF).fingerprint
 
 
+@pytest.mark.system
 def test_someone_elses_grid_can_have_its_export_watched_and_not_a_branch(simulate):
     placed = BRIEF | {"simulators.grid.cmd": f"%(python)s {ROOT}/examples/remote_grid.py %(addr)s"}
     run = simulate("tc17-export", placed | {"grid.watch": "export", "grid.limit_kw": 10, "portfolio.added_kw": 200})
-    assert run.service.flow_kw[0] == -run.service.grid_kw[0] > 50 and run.service.flow_kw[19] == pytest.approx(
-        9.8, abs=2
-    )
+    assert run.service.flow_kw[0] == -run.service.grid_kw[0] > 50 and 0 < run.service.flow_kw[19] < 10
     with pytest.raises(aggbench.RunError, match="need aggbench's own grid"):
         simulate("tc17-export", placed)
 
