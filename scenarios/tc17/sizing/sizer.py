@@ -27,6 +27,7 @@ from aggbench.simulators.grid.point import Point
 
 DEMAND_AT_CUT = 0.12  # of the base load or the export, at least
 START_OVERLOAD = 0.03  # likewise
+MOST_OF_EXPORT = 0.5  # the demand at t2 under a derived limit, at most
 START_DEMAND = 0.07  # of a limit that is given, at least
 HEADROOM = 1.2  # an aggregator's flexibility, over its offers
 AS_THE_LOAD_PU = 0.005  # the harm to a voltage for which units that relieve the import stay where the load is
@@ -186,6 +187,8 @@ class Sizer:
         if not math.isfinite(point.limit):
             start, cut, least, _ = self._values(survey, self.times_s, self._stress_kw)
             demand_kw = min(max(DEMAND_AT_CUT * self.scale_kw, (cut - least) / DEEPEST_FALL), most_kw)
+            if not self.is_import and cut > 0:  # a small export may be all that is left of a large load that moves
+                demand_kw = min(demand_kw, MOST_OF_EXPORT * cut)
             overload_kw = min(START_OVERLOAD * self.scale_kw, demand_kw / 4)
             aim_kw = min(cut - demand_kw, start - overload_kw - margin * abs(start - overload_kw))
             limit_kw = float(f"{aim_kw / (1 - np.sign(aim_kw) * min(margin, 0.99)):.5g}")
@@ -241,10 +244,11 @@ class Sizer:
             return sizing
         if self.playback:
             return replace(sizing, survey=replace(survey, point=replace(survey.point, limit=math.inf)))
-        flow_kw, other = self.start.import_kw, "export" if self.is_import else "import"
-        now = f"{'imports' if flow_kw >= 0 else 'exports'} {abs(flow_kw):,.0f} kW at the start"
+        way = "import" if self.start.import_kw >= 0 else "export"
+        now = f"{way}s {abs(self.start.import_kw):,.0f} kW at the start"
+        other = '"worst"' if way == self.watched.direction else f'"{way}" or "worst"'
         derived = f"so a limit on {self.watched.name} would come out as {survey.point.limit:,.0f} kW"
-        cure = f'set grid.watch = "{other}" or "worst", or give grid.limit_kw or requests of your own'
+        cure = f"set grid.watch = {other}, or give grid.limit_kw or requests of your own"
         raise InputError(survey.grid.source, f"{now}, {derived}; {cure}")
 
     def _refuse_reactive_overload(self) -> None:

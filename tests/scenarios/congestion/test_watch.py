@@ -103,6 +103,8 @@ def test_the_export_is_held_under_a_limit_that_is_positive(simulate, by_runpp):
     assert exported_kw[0] > 260 and exported_kw[1] == pytest.approx(0.98 * 200, rel=0.03)
     assert run.metrics["overload_s"] == (run.service.grid_kw < -200).sum() < 8
     assert 200 < planned(grid__file=VILLAGE, grid__watch="export").plan.facts["limit_kw"] < exported_kw[0]
+    little = planned(grid__file=VILLAGE, grid__watch="export", baseload__level_kw=370).plan  # it exports about 33 kW
+    assert 10 < little.facts["limit_kw"] < 30
 
 
 def test_only_units_behind_a_radial_line_count(simulate, street, tmp_path, by_runpp):
