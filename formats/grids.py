@@ -95,9 +95,14 @@ def bus_labels(net: Net) -> list[str]:
     return labels(net.bus, "bus")
 
 
+def names_of(table: Any) -> Any:
+    """Return a table's names as text, empty where there is none."""
+    return table.name.astype(str).str.strip().where(table.name.notna(), "")
+
+
 def labels(table: Any, kind: str) -> list[str]:
     """Return a table's names, or the kind and index where a name is missing or repeated."""
-    names = table.name.fillna("").astype(str).str.strip()
+    names = names_of(table)
     usable = (names != "") & ~names.duplicated(keep=False)
     return [name if ok else f"{kind} {index}" for index, name, ok in zip(table.index, names, usable, strict=True)]
 

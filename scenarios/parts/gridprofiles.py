@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, Problems, suggest
-from aggbench.formats.grids import labels
+from aggbench.formats.grids import labels, names_of
 from aggbench.formats.series.quantities import folded, split_name
 from aggbench.formats.series.reader import SeriesFile
 from aggbench.formats.series.readoptions import ReadOptions, cure
@@ -70,10 +70,8 @@ def _elements(grid: GridModel) -> Iterator[Element]:
     for kind in ELEMENT_SIGNS:
         table = grid.net[kind]
         slack = table.slack.astype(bool) if kind == "gen" else np.zeros(len(table), dtype=bool)
-        for index, name, label, is_slack in zip(
-            table.index, table.name.fillna(""), labels(table, kind), slack, strict=True
-        ):
-            yield Element(number, kind, index, str(name).strip(), label, grid.element_on[number] and not is_slack)
+        for index, name, label, is_slack in zip(table.index, names_of(table), labels(table, kind), slack, strict=True):
+            yield Element(number, kind, index, name, label, grid.element_on[number] and not is_slack)
             number += 1
 
 
@@ -154,7 +152,7 @@ def _read_table(path: Path, grid: GridModel, gathered: Gathered, options: ReadOp
     for element, number in reactive:
         if follower := gathered.followers.get(element.number):
             gathered.followers[element.number] = replace(follower, kvar=ELEMENT_SIGNS[element.kind], kvar_series=number)
-        elif (element.number, False) not in taken:
+        elif not problems:  # or that column may be one that could not be read
             problems.add(taken[element.number, True], "has no column of active power beside it; add one")
     if not file.columns:
         problems.found.append("has no columns of numbers; give one for each load or generator that is to move")

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from aggbench.formats.errors import InputError, Problems, suggest
+from aggbench.formats.grids import names_of
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
@@ -197,8 +198,8 @@ def _unit_problems(unit: Mapping[Any, Any], taken: Mapping[str, str], reserved: 
 
 def bus_rows(grid: GridModel) -> dict[str, set[int]]:
     rows: dict[str, set[int]] = {}
-    for row, (index, name) in enumerate(grid.net.bus.name.fillna("").astype(str).items()):
-        for key in filter(None, (str(index), name.strip().casefold(), grid.buses[row].casefold())):
+    for row, (index, name) in enumerate(names_of(grid.net.bus).items()):
+        for key in filter(None, (str(index), name.casefold(), grid.buses[row].casefold())):
             rows.setdefault(key, set()).add(row)
     return rows
 

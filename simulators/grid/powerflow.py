@@ -37,10 +37,9 @@ class FixedPoint:
             ends = watched.branch + len(model.branches) * np.arange(3)
             self.watched_nodes = np.unique(matrices.end_currents[ends].indices)
             self.watched_currents = matrices.end_currents[ends][:, self.watched_nodes].toarray()
-            self.watched_scale, self.watched_node = (
-                matrices.loading_per_current[ends],
-                matrices.end_nodes[ends[watched.end]],
-            )
+            self.watched_node = matrices.end_nodes[ends[watched.end]]
+            counts = np.arange(3) == watched.end if len(model.ends_of(watched.branch)) == 3 else 1
+            self.watched_scale = matrices.loading_per_current[ends] * counts
         self.regulated = matrices.regulated
         self.extra_q = np.zeros(len(self.regulated))
         if len(self.regulated):

@@ -42,7 +42,7 @@ class Flow:
     vm_pu: np.ndarray
     loading: np.ndarray
     watched_kva: complex = 0j  # into the watched branch, at the watched end
-    watched_loading: float = 0.0
+    watched_loading: float = 0.0  # of a three-winding transformer, that winding's
 
 
 def run_pandapower(net: Net, watched: BranchEnd | None = None) -> Flow | None:
@@ -63,6 +63,10 @@ def run_pandapower(net: Net, watched: BranchEnd | None = None) -> Flow | None:
         result, end = net[f"res_{kind}"].iloc[row], BRANCH_ENDS[kind][watched.end]
         flow.watched_kva = complex(result[f"p_{end}_mw"], result[f"q_{end}_mvar"]) * 1000
         flow.watched_loading = float(loading[watched.branch])
+        if kind == "trafo3w":
+            rating, by_power = net.trafo3w.iloc[row], net.user_pf_options.get("trafo_loading") == "power"
+            mva = abs(flow.watched_kva) / 1000 if by_power else 3**0.5 * result[f"i_{end}_ka"] * rating[f"vn_{end}_kv"]
+            flow.watched_loading = float(mva / rating[f"sn_{end}_mva"])
     return flow
 
 

@@ -90,7 +90,7 @@ class GridMap:
             *self._branches(),
             _dots("buses", self.places, buses, color=GREY, size=3) | {"showlegend": False},
             *self._fleets(),
-            _dots("grid connection", self.places[self.layout["connections"]], symbol="square", color=INK, size=10),
+            _dots("grid connection", self.places[self.layout["connections"]], symbol="square-open", color=INK, size=17),
             *self._branch_labels(),
         ]
         if point := self.run.facts.get("point"):

@@ -38,6 +38,9 @@ def harms(without: Survey, sizing: Sizing, limits: GridSettings, spare_pu: float
                 return COLLAPSE, Harm()
             lasting.append(_voltage_harm(grid, limits, alone, flow, spare_pu))
             lasting.append(_loading_harm(grid, limits.max_loading, alone, flow, point.branch))
+            if point.branch is not None and flow.loading[point.branch] > flow.watched_loading + CLEARANCE_LOADING:
+                # Another winding of the watched transformer is the more loaded one.
+                lasting.append(_loading_harm(grid, limits.max_loading, alone, flow, None))
         if (neutral := survey.flow(time_s)) is None:
             passing.append(COLLAPSE)
         elif not time_s:
@@ -74,7 +77,7 @@ def _voltage_harm(grid: GridModel, limits: GridSettings, alone: Flow, flow: Flow
 
 
 def _loading_harm(grid: GridModel, most: float, alone: Flow, flow: Flow, watched: int | None) -> Harm:
-    """Likewise any branch but the watched one."""
+    """Likewise any branch but the one that is `watched`."""
     allowed = np.maximum(most - CLEARANCE_LOADING, alone.loading + CLEARANCE_LOADING)
     with np.errstate(invalid="ignore"):
         beyond = np.nan_to_num(flow.loading - allowed, posinf=0.0)

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from aggbench.formats.errors import InputError, suggest
-from aggbench.formats.grids import Net
+from aggbench.formats.grids import Net, names_of
 from aggbench.scenarios.tc17.settings import LimitedGridSettings
 from aggbench.scenarios.tc17.sizing.survey import Survey
 from aggbench.simulators.grid.model import GridModel
@@ -73,7 +73,7 @@ def find_point(given: LimitedGridSettings, survey: Survey, times_s: list[float],
 def find_branch(text: str, grid: GridModel) -> int:
     """A name as it is written comes before one in another case. `line index 7` is never a name."""
     net, text = grid.net, text.strip()
-    names = [str(name).strip() for kind in BRANCH_ENDS for name in net[kind].name.fillna("")]
+    names = [name for kind in BRANCH_ENDS for name in names_of(net[kind])]
     found = {branch for branch, name in enumerate(names) if name == text and text}
     if (match := BY_INDEX.fullmatch(text)) and (match[2] or text.islower() or not found):
         wanted = f"{match[1].lower().replace('transformer', 'trafo')} index {int(match[3])}"

@@ -5,7 +5,7 @@ import pandapower
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pandapower.networks import create_cigre_network_lv
+from pandapower.networks import create_cigre_network_lv, example_multivoltage
 
 import aggbench
 from aggbench.controllers.aggregator.portfolio import Portfolio
@@ -229,6 +229,15 @@ def test_the_suites_cases_keep_the_point_and_the_units(name):
         assert (facts["point"], facts["offers"]) == (scenario.plan.facts["point"], scenario.plan.facts["offers"])
         for column in ("rated_kw", "bus", "effect"):
             assert facts["units"][column] == scenario.plan.facts["units"][column]
+
+
+@pytest.mark.grids
+def test_a_three_winding_transformer_is_relieved_at_the_winding_that_peaks(simulate, assert_relieved, tmp_path):
+    """Its 10 kV winding is the more loaded one at the start, and its 20 kV winding at the end."""
+    pandapower.to_json(net := example_multivoltage(), str(tmp_path / "levels.json"))
+    run = simulate("tc17-ts2", QUICK | {"grid.file": tmp_path / "levels.json", "grid.watch": "trafo3w 0"})
+    assert_relieved(net, run)
+    assert run.verdict["cautions"] == []
 
 
 @pytest.mark.system

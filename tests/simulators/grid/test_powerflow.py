@@ -179,7 +179,14 @@ def test_the_power_at_each_end_of_each_kind_of_branch_is_runpps():
         found = PowerFlow(model, [], False, BranchEnd(*at)).solve(model.load_kw, np.zeros(0), detail=False)
         result = net[f"res_{kind}"].iloc[row]
         assert found.watched_kva == pytest.approx(1000 * (result[f"p_{end}_mw"] + 1j * result[f"q_{end}_mvar"]), 1e-5)
-        assert found.watched_loading == pytest.approx(result.loading_percent / 100, abs=1e-5)
+        winding = (
+            {"mv": result.get("i_mv_ka", 0) * 20 * 3**0.5 / 15, "lv": result.get("i_lv_ka", 0) * 10 * 3**0.5 / 25}
+            if kind == "trafo3w"
+            else {}
+        )
+        loading = winding.get(end, result.loading_percent / 100)
+        slow = PowerFlow(model, [], False, BranchEnd(*at)).runpp(model.load_kw, np.zeros(0))
+        assert [found.watched_loading, slow.watched_loading] == pytest.approx([loading] * 2, abs=1e-5)
 
 
 def imported_kw(*sources_kw):
