@@ -38,9 +38,7 @@ def harms(without: Survey, sizing: Sizing, limits: GridSettings, spare_pu: float
                 return COLLAPSE, Harm()
             lasting.append(_voltage_harm(grid, limits, alone, flow, spare_pu))
             lasting.append(_loading_harm(grid, limits.max_loading, alone, flow, point.branch))
-            if point.branch is not None and flow.loading[point.branch] > flow.watched_loading + CLEARANCE_LOADING:
-                # Another winding of the watched transformer is the more loaded one.
-                lasting.append(_loading_harm(grid, limits.max_loading, alone, flow, None))
+            lasting.append(_other_winding(grid, limits.max_loading, flow, point.branch))
         if (neutral := survey.flow(time_s)) is None:
             passing.append(COLLAPSE)
         elif not time_s:
@@ -88,3 +86,12 @@ def _loading_harm(grid: GridModel, most: float, alone: Flow, flow: Flow, watched
     branch = int(beyond.argmax())
     moved = f"from {alone.loading[branch]:.0%} to {flow.loading[branch]:.0%} of its rating"
     return Harm(beyond[branch] * PU_PER_LOADING, f"load {grid.branches[branch]} {moved}")
+
+
+def _other_winding(grid: GridModel, most: float, flow: Flow, watched: int | None) -> Harm:
+    """One winding of a three-winding transformer is watched, and its relief may leave another overloaded."""
+    if watched is None or (loading := flow.loading[watched]) <= max(most, flow.watched_loading + CLEARANCE_LOADING):
+        return Harm()
+    return Harm(
+        (loading - most) * PU_PER_LOADING, f"leave another winding of {grid.branches[watched]} at {loading:.0%}"
+    )

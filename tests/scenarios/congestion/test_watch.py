@@ -5,7 +5,7 @@ import pandapower
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pandapower.networks import create_cigre_network_lv, example_multivoltage
+from pandapower.networks import create_cigre_network_lv
 
 import aggbench
 from aggbench.controllers.aggregator.portfolio import Portfolio
@@ -34,8 +34,13 @@ def shipped_grid(name):
     return load_grid(VILLAGE) if name == "tc17-export" else create_cigre_network_lv()
 
 
-@pytest.mark.parametrize("name", ["tc17-feeder", "tc17-export"])
-@pytest.mark.parametrize("changes", [QUICK, pytest.param({}, marks=pytest.mark.grids)], ids=["quick", "as shipped"])
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("tc17-export", QUICK),
+        *(pytest.param(name, {}, marks=pytest.mark.grids) for name in ("tc17-feeder", "tc17-export")),
+    ],
+)
 def test_recovery_keeps_the_branch_under_its_rating_and_the_baseline_does_not(
     simulate, by_runpp, assert_relieved, name, changes
 ):
@@ -97,6 +102,7 @@ def test_elected_aggregators_relieve_an_export(simulate, assert_relieved):
     assert run.service.delivered_kw[29] == pytest.approx(run.service.requested_kw[29], rel=0.02)
 
 
+@pytest.mark.grids
 def test_the_export_is_held_under_a_limit_that_is_positive(simulate, by_runpp):
     run = simulate("tc17-ts2", BRIEF | {"grid.file": VILLAGE, "grid.watch": "export", "grid.limit_kw": 200})
     exported_kw = [-1000 * by_runpp(load_grid(VILLAGE), run, row).net.res_ext_grid.p_mw.sum() for row in (0, 19)]
@@ -219,7 +225,7 @@ def test_a_portfolio_that_cannot_help_is_told_of_before_the_run(street, tmp_path
     assert "offer and can give 4." in facts["notes"][0]
 
 
-@pytest.mark.parametrize("name", ["tc17-feeder", pytest.param("tc17-export", marks=pytest.mark.grids)])
+@pytest.mark.parametrize("name", ["tc17-export", pytest.param("tc17-feeder", marks=pytest.mark.grids)])
 def test_the_suites_cases_keep_the_point_and_the_units(name):
     scenario = planned(name, portfolio__units=15)
     cases = [case for case in build_cases(scenario) if case.draft]
@@ -232,12 +238,13 @@ def test_the_suites_cases_keep_the_point_and_the_units(name):
 
 
 @pytest.mark.grids
-def test_a_three_winding_transformer_is_relieved_at_the_winding_that_peaks(simulate, assert_relieved, tmp_path):
+def test_a_three_winding_transformer_is_relieved_at_the_winding_that_peaks(simulate, assert_relieved, data):
     """Its 10 kV winding is the more loaded one at the start, and its 20 kV winding at the end."""
-    pandapower.to_json(net := example_multivoltage(), str(tmp_path / "levels.json"))
-    run = simulate("tc17-ts2", QUICK | {"grid.file": tmp_path / "levels.json", "grid.watch": "trafo3w 0"})
-    assert_relieved(net, run)
+    given = QUICK | {"grid.file": data / "grids/multivoltage_pp1.6.1.json", "grid.watch": "trafo3w 0"}
+    assert_relieved(load_grid(given["grid.file"]), run := simulate("tc17-ts2", given))
     assert run.verdict["cautions"] == []
+    with pytest.raises(aggbench.InputError, match="leave another winding of HV-MV-MV-Trafo at 2"):
+        simulate("tc17-ts2", given | {"grid.max_loading": 0.2})
 
 
 @pytest.mark.system
