@@ -87,4 +87,4 @@ class Aggregator(Controller):
         return Message("dispatch", "heartbeat", body)
 
     def _delivered_kw(self) -> float:
-        return self.readings[-1][1] if self.readings else 0.0
+        return float(self.portfolio.relief_kw.sum())
