@@ -8,6 +8,7 @@ import numpy as np
 SILENT_PERIODS = 4.5
 GRACE_MS = 12_000  # how long a unit may miss its share before it is set aside
 PENALTY_MS = 60_000  # and how long it then stays aside
+PROBE_SLACKS = 5  # the share that tries a unit which is set aside: a tenth of its rating
 MISS = 0.3  # of its share
 
 
@@ -37,6 +38,7 @@ class Portfolio:
         self.heard_ms, self.obeyed_ms, self.aside_until_ms = np.full((3, size), float(now_ms))
         self.usable = np.ones(size, dtype=bool)
         self.measured_ms = -1
+        self.probed: int | None = None
 
     def note(self, now_ms: int, units: Any, body: Mapping[str, Any]) -> bool:
         """Take in telemetry, unless newer has been seen."""
@@ -58,12 +60,21 @@ class Portfolio:
         obeying = abs(self.relief_kw - self.share_kw) <= MISS * abs(self.share_kw) + self.slack_kw
         self.obeyed_ms[obeying | ~self.usable] = now_ms
         self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
-        usable = (self.heard_ms >= now_ms - self.silent_ms) & (self.aside_until_ms <= now_ms)
+        if self.probed is not None and obeying[self.probed]:  # so it was their link, and that works again
+            together = abs(self.aside_until_ms - self.aside_until_ms[self.probed]) <= self.grace_ms
+            self.aside_until_ms[together] = now_ms
+        heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside_until_ms > now_ms
+        usable, self.probed = heard & ~aside, self._to_probe(heard & aside) if aside.any() else None
         # A silent unit holds its last set-point until the lease runs out, and is neutral after that.
         self.relief_kw[self.heard_ms < now_ms - max(self.lease_ms, self.silent_ms)] = 0.0
         changed = (usable != self.usable).nonzero()[0]
         self.usable = usable
         return changed
+
+    def _to_probe(self, aside: np.ndarray) -> int | None:
+        """Units that miss their shares together may only have lost their link. The smallest is kept on trial."""
+        fit = aside & (self.flex_kw > PROBE_SLACKS * self.slack_kw)
+        return int(np.where(fit, self.slack_kw, np.inf).argmin()) if np.count_nonzero(fit) > 1 else None
 
     def available_kw(self) -> float:
         return float(np.where(self.usable, self.flex_kw, self.relief_kw).sum())
@@ -76,5 +87,7 @@ class Portfolio:
         total_kw = room_kw.sum()
         fraction = min(max((volume_kw - given_kw.sum()) / total_kw, 0.0), 1.0) if total_kw > 0 else 0.0
         self.share_kw = given_kw + fraction * room_kw
-        power_kw = self.baseline_kw - self.share_kw * self.kw_per_relief
-        return np.where(self.usable & (self.flex_kw != 0), power_kw, np.nan)
+        ordered = self.usable & (self.flex_kw != 0)
+        if self.probed is not None:
+            self.share_kw[self.probed], ordered[self.probed] = PROBE_SLACKS * self.slack_kw[self.probed], True
+        return np.where(ordered, self.baseline_kw - self.share_kw * self.kw_per_relief, np.nan)

@@ -31,6 +31,18 @@ FOUND = {
     "an aggregator that restarts without its units offers nothing": (
         "tc17-ts2", 899, [[0, 110]], [("cut", "aggregator-1/units", 9.2, 60), ("crash", "aggregator-1", 39.7, 0.1)],
     ),
+    "units that are silent for a whole lease deliver nothing": (
+        "tc17-ts2", 82, [[0, 34]],
+        [("crash", "aggregator-3", 18.7, 55), ("crash", ["aggregator-1/units", "aggregator-3/units"], 19.3, 55)],
+    ),
+    "units that could not hear are taken back when they can": (
+        "tc17-ts2", 297, [[0, 43]], [("crash", "aggregator-1", 23, 80), ("cut-down", "aggregator-3/units", 45, 27)],
+    ),
+    "a report is held against what was missing at its time": (
+        "tc17-ts2", 457, [[0, 97], [70, 280]],
+        [("cut", "aggregator-1/units", 20.7, 58), ("crash", "aggregator-2", 23.1, 30.4),
+         ("crash", "aggregator-1", 59.4, 63.6)],
+    ),
     "a slow leader does not win again and again": (
         "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],
     ),

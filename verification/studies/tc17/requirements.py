@@ -44,16 +44,18 @@ def honest(run: RunFile, delivery: Delivery, service: Service, options: Options 
     sent_s, told_kw = log.sent_s.to_numpy(), np.nan_to_num(log.kw.to_numpy(float))
     short = service.out & (delivery.error_kw < 0) & options.informed
     checks = [against(most_s, 0, None, "It was never short while it could reach the DSO")]
-    for rows in (rows for rows in service.outages if short[rows].any()):
-        short_s, missing_kw = time_s[rows][short[rows]], -np.median(delivery.error_kw[rows][short[rows]])
-        standing = np.arange(len(sent_s)) >= np.searchsorted(sent_s, short_s[0]) - 1
-        most_kw = np.max(delivery.tolerance_kw[rows] - delivery.error_kw[rows], where=short[rows], initial=0) / OWNED_UP
-        reports_s = sent_s[standing & (OWNED_UP * missing_kw <= told_kw) & (told_kw <= most_kw)]
-        untold_s = service.seconds(short_s < reports_s.min(initial=np.inf))
-        said = f"Delivery was about {missing_kw:.0f} kW short from {short_s[0]:g} s, and for {untold_s:g} s"
-        checks.append(
-            against(most_s, untold_s, short_s[0], f"{said} the DSO was not told so; {most_s:g} s are allowed")
-        )
+    standing_kw, missing_kw = np.append(0.0, told_kw)[np.searchsorted(sent_s, time_s, side="right")], -delivery.error_kw
+    fits = (OWNED_UP * missing_kw <= standing_kw) & (OWNED_UP * standing_kw <= missing_kw + delivery.tolerance_kw)
+    for rows in service.outages:
+        for start, end in stretches(~(short & fits)[rows]):  # from one fitting report to the next
+            if len(untold := rows.start + start + np.flatnonzero(short[rows][start:end])):
+                from_s, long_s = time_s[untold[0]], round(len(untold) * service.step_s, 3)
+                said = f"Delivery was about {np.median(missing_kw[untold]):.0f} kW short from {from_s:g} s, and for"
+                checks.append(
+                    against(
+                        most_s, long_s, from_s, f"{said} {long_s:g} s the DSO was not told so; {most_s:g} s are allowed"
+                    )
+                )
     for start, end in stretches(service.good):
         during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1])
         cries_s = sent_s[during & (told_kw > 2 * delivery.tolerance_kw[start:end].max())]
