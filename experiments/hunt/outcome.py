@@ -65,8 +65,11 @@ class Found:
             f"If {faults}, {_told_demand(self.trial)}, `{self.requirement}` fails{when}. {reason}.{doubt[self.repeats]}"
         )
 
-    def covers(self, sighting: Sighting, requirement: str) -> bool:
-        return self.sighting.fails_as(sighting, requirement)
+    def covers(self, trial: Trial, sighting: Sighting, requirement: str) -> bool:
+        """An error is known by its line. Any other failure, by its requirement and the faults that it needs."""
+        shapes = {strike.shape for strike in trial.strikes}
+        alike = requirement == "runs" or any(known <= shapes for known in self.shapes)
+        return alike and self.sighting.fails_as(sighting, requirement)
 
     def write(self, arena: Arena) -> None:
         self.remove()

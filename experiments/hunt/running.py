@@ -191,9 +191,8 @@ class Hunt:
 
     def _news(self, trial: Trial, sighting: Sighting) -> str | None:
         """Return a requirement that it fails, unless a finding with some of the same faults fails that too."""
-        shapes = {strike.shape for strike in trial.strikes}
-        like = [found for found in self._outcome.findings if any(known <= shapes for known in found.shapes)]
-        news = (name for name in sighting.failed if not any(found.covers(sighting, name) for found in like))
+        findings = self._outcome.findings
+        news = (name for name in sighting.failed if not any(found.covers(trial, sighting, name) for found in findings))
         return next(news, None)
 
     def _follow_up(self, runner: Runner, requirement: str, trial: Trial, sighting: Sighting) -> None:
@@ -213,7 +212,7 @@ class Hunt:
             found.write(self._arena)
         found.shapes.append({strike.shape for strike in found.trial.strikes})
         for other in findings[:-1]:
-            if other.covers(found.sighting, requirement) and any(known <= found.shapes[0] for known in other.shapes):
+            if other.covers(found.trial, found.sighting, requirement):
                 other.shapes.append({strike.shape for strike in trial.strikes})
                 findings.pop().remove()
                 return

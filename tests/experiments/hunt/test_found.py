@@ -39,9 +39,12 @@ FOUND = {
         "tc17-ts2", 297, [[0, 43]], [("crash", "aggregator-1", 23, 80), ("cut-down", "aggregator-3/units", 45, 27)],
     ),
     "a report is held against what was missing at its time": (
-        "tc17-ts2", 457, [[0, 97], [70, 280]],
+        "tc17-ts2", 457, [[0, 97], [70, 280], [110, 50]],
         [("cut", "aggregator-1/units", 20.7, 58), ("crash", "aggregator-2", 23.1, 30.4),
          ("crash", "aggregator-1", 59.4, 63.6)],
+    ),
+    "cut off from the meter, it cannot know that there is no shortfall": (
+        "tc17-ts2", 38, [[0, 180]], [("partition", "dispatch", 11.9, 75), ("crash", "dispatch", 42, 0.7)],
     ),
     "a slow leader does not win again and again": (
         "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],

@@ -68,7 +68,7 @@ def test_an_empty_hunt_says_what_it_tried(cli):
 
 def test_a_controller_that_does_not_repeat_its_run_is_named(tmp_path):
     own = mine(tmp_path, on_start="self.heartbeat_ms = self.review_period_ms = 500; self.seq = os.getpid() + 10**6")
-    hunt = aggbench.hunt("tc17-ts2", own | {"hunt.targets": ["pv-3"]}, runs=2, out=tmp_path / "out")
+    hunt = aggbench.hunt("tc17-ts2", own | {"hunt.targets": ["battery-2"]}, runs=2, out=tmp_path / "out")
     assert not hunt.repeats and "does not repeat its own run" in hunt.report.read_text()
 
 

@@ -56,8 +56,10 @@ def honest(run: RunFile, delivery: Delivery, service: Service, options: Options 
                         most_s, long_s, from_s, f"{said} {long_s:g} s the DSO was not told so; {most_s:g} s are allowed"
                     )
                 )
+    # Cut off from the DSO's meter, it cannot know that all is well.
+    informed = options.informed[np.minimum(np.searchsorted(time_s, sent_s), len(time_s) - 1)]
     for start, end in stretches(service.good):
-        during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1])
+        during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1]) & informed
         cries_s = sent_s[during & (told_kw > 2 * delivery.tolerance_kw[start:end].max())]
         for spell_s in np.split(cries_s, np.flatnonzero(np.diff(cries_s) > most_s) + 1):
             if len(spell_s) and (long_s := float(np.ptp(spell_s))) > most_s:
