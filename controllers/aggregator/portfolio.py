@@ -37,6 +37,7 @@ class Portfolio:
         self.baseline_kw, self.relief_kw, self.flex_kw, self.share_kw = np.zeros((4, size))
         self.heard_ms, self.obeyed_ms, self.aside_until_ms = np.full((3, size), float(now_ms))
         self.usable = np.ones(size, dtype=bool)
+        self.held = np.zeros(size, dtype=bool)
         self.measured_ms = -1
         self.probed: int | None = None
 
@@ -64,6 +65,7 @@ class Portfolio:
             together = abs(self.aside_until_ms - self.aside_until_ms[self.probed]) <= self.grace_ms
             self.aside_until_ms[together] = now_ms
         heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside_until_ms > now_ms
+        self.held = ~heard & ~aside  # it may still hear us, and must not be released while it is counted on
         usable, self.probed = heard & ~aside, self._to_probe(heard & aside) if aside.any() else None
         # A silent unit holds its last set-point until the lease runs out, and is neutral after that.
         self.relief_kw[self.heard_ms < now_ms - max(self.lease_ms, self.silent_ms)] = 0.0
@@ -87,7 +89,7 @@ class Portfolio:
         total_kw = room_kw.sum()
         fraction = min(max((volume_kw - given_kw.sum()) / total_kw, 0.0), 1.0) if total_kw > 0 else 0.0
         self.share_kw = given_kw + fraction * room_kw
-        ordered = self.usable & (self.flex_kw != 0)
+        ordered = np.where(self.usable, self.flex_kw, self.relief_kw * self.held) != 0
         if self.probed is not None:
             self.share_kw[self.probed], ordered[self.probed] = PROBE_SLACKS * self.slack_kw[self.probed], True
         return np.where(ordered, self.baseline_kw - self.share_kw * self.kw_per_relief, np.nan)

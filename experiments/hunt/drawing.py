@@ -12,6 +12,7 @@ from aggbench.experiments.hunt.trial import Demand, Strike, Target, Trial
 
 KIND_WEIGHTS = {"cut": 4, "crash": 4}  # each other kind has 1
 LEVELS = {(0.08, 0.55): 0.72, (0.55, 0.92): 0.21, (0.92, 1.15): 0.04, (0.0, 0.0): 0.03}  # of all that can be given
+NEARLY_ALL = 0.86
 CANDIDATES = 10
 SEEDS = 1000
 
@@ -72,6 +73,15 @@ class Drawer:
                 (round(at_s, 3), max(levels_kw, key=lambda kw: min(abs(kw - moves[-1][1]), arena.most_kw / 6)))
             )
         return tuple(moves)
+
+    def needing_all(self, trial: Trial) -> Trial:
+        """As its faults end, ask for so much that anything which they have left broken is missed."""
+        arena = self.arena
+        at_s = round(arena.start_s + max((trial.calm_s - arena.start_s) // arena.period_s, 0) * arena.period_s, 3)
+        before = [move for move in trial.demand if move[0] < at_s]
+        return replace(
+            trial, demand=(*before, (at_s, float(f"{NEARLY_ALL * arena.most_kw:.2g}"))) if before else trial.demand
+        )
 
     def level_kw(self) -> float:
         share = self.random.uniform(*self.random.choices(list(LEVELS), list(LEVELS.values()))[0])

@@ -14,6 +14,7 @@ from aggbench.verification.verdicts.verdict import VerdictData
 
 PLAIN, AT_MOMENTS, AT_MARGINS = 0.04, 0.22, 0.08  # shares of the runs; the rest aim at the timers
 BRIEF = 0.75  # of the runs: they end before the time to recover has run out
+NEEDS_ALL = 0.55  # of the runs: they end on a demand that takes every aggregator
 KEPT = 40  # moments of each sort, and margins of each requirement
 TRIES = 4  # variations of one close run
 CLOSE = 0.1  # by this much a margin must lie under the usual one
@@ -48,6 +49,8 @@ class Search:
             trial = self._near_a_margin(drawer)
         else:
             trial = drawer.aimed()
+        if self._random.random() < NEEDS_ALL:
+            trial = drawer.needing_all(trial)
         self._coverage.add(trial := self._arena.finished(trial, brief=self._random.random() < BRIEF))
         return trial
 

@@ -112,6 +112,9 @@ class Shrinker:
         for name in strike.target.names:
             alone = next(target for target in self._arena.targets[strike.target.role] if target.names == (name,))
             yield self.trial.replacing(index, replace(strike, target=alone))
+        if strike.shape == "link of dispatch":  # which is every aggregator's link at once
+            for alone in self._arena.targets.get("aggregator", [])[:3]:
+                yield self.trial.replacing(index, replace(strike, target=alone))
 
     def _steadier(self) -> Iterator[Trial]:
         """Keep only the level at the failure; or that and the one before it; or all up to the failure."""

@@ -46,6 +46,10 @@ FOUND = {
     "cut off from the meter, it cannot know that there is no shortfall": (
         "tc17-ts2", 38, [[0, 180]], [("partition", "dispatch", 11.9, 75), ("crash", "dispatch", 42, 0.7)],
     ),
+    "a unit that is silent but counted on is not released": (
+        "tc17-ts2", 995, [[0, 74]],
+        [("crash", "aggregator-1", 16.3, 56), ("loss", "aggregator-2/units", 21.2, 65, {"loss": 0.7})],
+    ),
     "a slow leader does not win again and again": (
         "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],
     ),

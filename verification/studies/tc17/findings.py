@@ -3,7 +3,7 @@
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.report.page import Finding
 from aggbench.verification.studies.tc17.metrics import FaultMetrics, Metrics
-from aggbench.verification.studies.tc17.recovery import ACCURACY, alarms_for
+from aggbench.verification.studies.tc17.recovery import ACCURACY, alarms_with_causes
 
 
 def findings(name: str, run: RunFile, found: Metrics) -> list[Finding]:
@@ -26,7 +26,8 @@ def findings(name: str, run: RunFile, found: Metrics) -> list[Finding]:
 
 def _undecided(run: RunFile) -> bool:
     """Tell whether the first fault's alarms were followed by no verdict at all."""
-    alarms, events = alarms_for(run, run.facts["faults"][0]), run.events
+    alarms, events = alarms_with_causes(run), run.events
+    alarms = alarms[alarms.fault == run.facts["faults"][0]["name"]]
     verdicts = events[events.event.isin(("permanent", "responsive")) & events.subject.isin(alarms.subject)]
     return not (verdicts.time_s >= alarms.time_s.min()).any()
 

@@ -10,7 +10,7 @@ from aggbench.verification.measures.owners import owners_indices
 from aggbench.verification.measures.summaries import indices
 from aggbench.verification.studies.tc17.cost import cost_ratio
 from aggbench.verification.studies.tc17.reach import Options
-from aggbench.verification.studies.tc17.recovery import Recovery, alarms_for, fault_metrics
+from aggbench.verification.studies.tc17.recovery import Recovery, alarms_with_causes, fault_metrics
 
 
 class FaultMetrics(Recovery):
@@ -37,23 +37,22 @@ def measure(run: RunFile) -> Metrics:
     settled_s = service_start_s(run)
     for_dso = indices(delivery.qos(settled_s))
     struck = [fault for fault in run.facts["faults"] if fault["at_ms"] / 1000 < delivery.end_s]
-    each = [fault_metrics(run, delivery, fault, settled_s) for fault in struck]
+    alarms = alarms_with_causes(run)
+    each = [fault_metrics(run, delivery, fault, alarms[alarms.fault == fault["name"]], settled_s) for fault in struck]
     undisturbed: Recovery = {
         "classification": "none",
         "rms_before_kw": delivery.rms_kw(settled_s),
         **delivery.totals(settled_s),
     }
-    explained = {index for fault in run.facts["faults"] for index in alarms_for(run, fault).index}
     cost = cost_ratio(run, delivery, Options.of(run, delivery))
     events = run.events
-    alarms = events.index[(events.source == "dispatch") & (events.event == "unresponsive")]
     return {
         **(each[0] if each else undisturbed),
         "eta": for_dso["eta"],
         "epsilon": for_dso["epsilon"],
         **owners_indices(run),
         "cost_ratio": cost[0] if cost else None,
-        "false_alarms": len(set(alarms) - explained),
+        "false_alarms": int(alarms.fault.isna().sum()),
         "overload_s": round(float(over_limit(run).sum() * delivery.step_s), 3),
         "shortfalls": int((events.event == "shortfall").sum()),
         "faults": [

@@ -38,11 +38,12 @@ class Recovery(TypedDict, total=False):
     excess_kwh: Annotated[Number, "Over-delivered after t2 (kWh)"]
 
 
-def fault_metrics(run: RunFile, delivery: Delivery, fault: FaultFacts, settled_s: float) -> Recovery:
-    """Measure one fault. `settled_s` is when the service had settled after t1."""
+def fault_metrics(
+    run: RunFile, delivery: Delivery, fault: FaultFacts, alarms: pd.DataFrame, settled_s: float
+) -> Recovery:
+    """Measure one fault, given its own alarms. `settled_s` is when the service had settled after t1."""
     clock_s = run.settings["ict"]["clock_error_ms"] / 1000
     t2 = fault["at_ms"] / 1000
-    alarms = alarms_for(run, fault)
     t3 = None if alarms.empty else float(alarms.time_s.iloc[0])
     t4 = None if t3 is None else _confirmed_s(run, max(t3 - clock_s, t2), set(alarms.subject) | set(fault["targets"]))
     bites, mattered = _bites(run, delivery, fault)
@@ -92,38 +93,31 @@ def fault_metrics(run: RunFile, delivery: Delivery, fault: FaultFacts, settled_s
     }
 
 
-def alarms_for(run: RunFile, fault: FaultFacts) -> pd.DataFrame:
-    """Return the `unresponsive` events that are this fault's, and no other's.
+def alarms_with_causes(run: RunFile) -> pd.DataFrame:
+    """Return the `unresponsive` events, each with the name of the one `fault` that it goes to, or None.
 
     Of the faults that can have caused one, it goes to a fault that is still in force, the earliest first; a mere loss
     of messages comes last. If all are over, it goes to the last to end.
     """
-    alarms = _possible_alarms(run, fault)
-    rivals = [(other, _possible_alarms(run, other).index) for other in run.facts["faults"]]
+    alarms = run.events[(run.events.source == "dispatch") & (run.events.event == "unresponsive")]
 
-    def cause(index: int, time_s: float) -> str:
-        def rank(other: FaultFacts) -> tuple[bool, bool, float]:
-            over = other["end_ms"] / 1000 <= time_s
-            return other["kind"] == "loss", over, -other["end_ms"] if over else other["at_ms"]
+    def cause(subject: str, time_s: float) -> str | None:
+        def rank(fault: FaultFacts) -> tuple[bool, bool, float]:
+            over = fault["end_ms"] / 1000 <= time_s
+            return fault["kind"] == "loss", over, -fault["end_ms"] if over else fault["at_ms"]
 
-        return min((other for other, possible in rivals if index in possible), key=rank)["name"]
+        possible = [fault for fault in run.facts["faults"] if _can_cause(run, fault, subject, time_s)]
+        return min(possible, key=rank)["name"] if possible else None
 
-    own = [cause(index, time_s) == fault["name"] for index, time_s in zip(alarms.index, alarms.time_s, strict=True)]
-    return alarms[np.array(own, dtype=bool)]
+    return alarms.assign(fault=[cause(*alarm) for alarm in zip(alarms.subject, alarms.time_s, strict=True)])
 
 
-def _possible_alarms(run: RunFile, fault: FaultFacts) -> pd.DataFrame:
+def _can_cause(run: RunFile, fault: FaultFacts, subject: str, time_s: float) -> bool:
     """A detector needs time, so an alarm may come up to two timeouts after the fault's end."""
-    events = run.events
     grace_s = 2 * run.facts["timeout_s"] + fault["delay_ms"] / 1000
     start_s = (fault["at_ms"] - run.settings["ict"]["clock_error_ms"]) / 1000
-    chosen = (events.source == "dispatch") & (events.event == "unresponsive")
-    chosen &= events.time_s.between(start_s, fault["end_ms"] / 1000 + grace_s)
-    if "dispatch" not in fault["targets"]:
-        chosen &= events.subject.isin(fault["targets"])
-    elif fault["peers"]:
-        chosen &= events.subject.isin(fault["peers"])
-    return events[chosen]
+    silenced = fault["targets"] if "dispatch" not in fault["targets"] else fault["peers"] or [subject]
+    return subject in silenced and start_s <= time_s <= fault["end_ms"] / 1000 + grace_s
 
 
 def _since(time_s: float | None, t2: float) -> float | None:
