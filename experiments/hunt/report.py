@@ -1,6 +1,7 @@
 """The hunt's report: each finding with its plots and the messages around its moment, and what was tried."""
 
 from aggbench.experiments.hunt.outcome import UNSTEADY, Found, HuntOutcome
+from aggbench.experiments.hunt.sighting import NUMBER
 from aggbench.experiments.suite.report import set_up_table
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.scenarios.engine.loading import Scenario
@@ -59,7 +60,9 @@ def _finding(hunt: HuntOutcome, found: Found) -> Section:
     for name, moment_s in moments_s.items():
         span_s = max(moment_s - 2 * arena.notice_s, 0.0), moment_s + arena.notice_s
         figures.append(messages_figure(f"Messages around {name}", run, _lanes(run, found, *span_s), *span_s, marks))
-    events = run.events[(run.events.time_s <= at_s + arena.notice_s) & (run.events.event != "role")].tail(MAX_EVENTS)
+    events = run.events[(run.events.time_s <= at_s + arena.notice_s) & (run.events.event != "role")]
+    said = events.event + events.subject + events.detail.str.replace(NUMBER, "", regex=True)
+    events = events[said != said.groupby(events.source).shift()].tail(MAX_EVENTS)  # what is repeated stands once
     log = Table(["At (s)", "Who", "Event", "About", ""], events.to_numpy().tolist(), prose=True)
     return Section(title, text, figures, [log])
 
