@@ -24,12 +24,15 @@ CHECKED = {
     "address": "Address",
     "about": "Found",
     "power_kw": "Power (kW)",
+    "reactive_kvar": "Reactive (kvar)",
+    "soc": "Charge",
     "round_trip_ms": "Round trip (ms)",
     "readings": "Readings",
     "lost": "Lost",
     "write": "Writable",
     "revert_timer": "Revert timer",
 }
+RARE = ("reactive_kvar", "soc")  # columns that are shown only if a device fills them
 
 
 def register(app: typer.Typer) -> None:
@@ -51,11 +54,15 @@ def check(scenario: Name, overrides: Set = None, as_json: Json = False) -> None:
         for row in rows:
             print_json(row)
     else:
-        print_table(list(CHECKED.values()), [[row.get(key) for key in CHECKED] for row in rows], left=4)
+        keys = [key for key in CHECKED if key not in RARE or any(row.get(key) is not None for row in rows)]
+        print_table([CHECKED[key] for key in keys], [[row.get(key) for key in keys] for row in rows], left=4)
     for text in cautions:
         warn(text)
     if failed := [row for row in rows if not row["ok"]]:
-        raise RunError("\n".join(f"{row['name']}: {row['problem']}" for row in failed))
+        likely = [f"\n  Likely: {row['habit']}" if row.get("habit") else "" for row in failed]
+        raise RunError(
+            "\n".join(f"{row['name']}: {row['problem']}{why}" for row, why in zip(failed, likely, strict=True))
+        )
 
 
 def emulate(
@@ -82,8 +89,8 @@ def emulate(
             {
                 "name": name,
                 "protocol": spec.protocol,
-                "host": host,
-                "port": emulator.ports[name],
+                "host": None if isinstance(port := emulator.ports[name], str) else host,
+                "port": port,
                 "unit": spec.unit,
             }
             for name, spec in emulator.specs.items()

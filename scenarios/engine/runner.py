@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
@@ -19,7 +19,7 @@ from typing import Any
 from aggbench.formats.errors import RunError
 from aggbench.formats.runfile.writer import Header
 from aggbench.scenarios.engine.bench import Bench
-from aggbench.scenarios.engine.labs import cautions, lab_for
+from aggbench.scenarios.engine.labs import answering_for, cautions, lab_for
 from aggbench.scenarios.engine.loading import Scenario
 from aggbench.scenarios.engine.scheduling import skip_idle_checks
 from aggbench.simulators.collector import Collector, CollectorSetup
@@ -64,10 +64,16 @@ def _run(scenario: Scenario, file: Path, progress: Progress | None, watch: Watch
     loop.set_exception_handler(lambda *_: None)  # the first failure is reported; the rest follow from it
     bench = Bench(loop, scenario.settings.timing(), scenario.settings.seed, lab_for(scenario, stop))
     try:
-        with closing(bench.lab):
+        with answering_for(bench.lab, file):
             bench.lab.open()
             _wire(bench, scenario, file, watch)
+            told = list(cautions(bench.lab))
+            remarks = [*scenario.plan.unused, *scenario.plan.facts.get("notes", ())]
+            for text in (*(f"{scenario.draft.source}: {remark}" for remark in remarks), *told):
+                LOG.warning(text)
             _record(bench, file, progress, stop)
+            for text in (text for text in cautions(bench.lab) if text not in told):  # what the run found out
+                LOG.warning(text)
     except Stopped:  # before the first step
         raise KeyboardInterrupt from None
     except OSError as error:
@@ -101,9 +107,6 @@ def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> 
         bench.collector.finalize()
         file.unlink()
         raise
-    remarks = [*scenario.plan.unused, *scenario.plan.facts.get("notes", ())]
-    for text in (*(f"{scenario.draft.source}: {remark}" for remark in remarks), *cautions(bench.lab)):
-        LOG.warning(text)
 
 
 def _record(bench: Bench, file: Path, progress: Progress | None, stop: threading.Event) -> None:
@@ -114,11 +117,10 @@ def _record(bench: Bench, file: Path, progress: Progress | None, stop: threading
     except BaseException as error:
         failure = Interrupted(file) if stop.is_set() else error
     wall_s = time.perf_counter() - started
-    written_to = bench.lab.secure()
-    unsafe = "\n".join(
-        f"{d} may not have its safe set-point, so check it now: it {d.trouble}" for d in written_to if not d.safe
-    )
-    events = [("bench", "safe" if d.safe else "not_safe", d.name, "" if d.safe else d.trouble) for d in written_to]
+    events = [
+        ("bench", "safe" if d.safe else "not_safe", d.name, "released" if d.released else d.trouble)
+        for d in bench.lab.secure()
+    ]
     if (clock := bench.lab.clock).overruns and not failure:
         late = (
             f"{clock.overruns} steps were over {clock.max_lag_ms:g} ms late, the worst by {clock.worst_lag_ms:.0f} ms"
@@ -130,13 +132,8 @@ def _record(bench: Bench, file: Path, progress: Progress | None, stop: threading
             raise failure
         if not bench.collector.close(wall_s, events):
             raise RunError("a simulator stopped the run early")
-        if unsafe:
-            raise RunError(unsafe)
-    except BaseException as error:
-        if unsafe and error.args != (unsafe,):
-            LOG.warning(unsafe)
-        if isinstance(error, RunError):
-            error.file = file
+    except RunError as error:
+        error.file = file
         raise
 
 
@@ -180,14 +177,14 @@ def _salvage(bench: Bench, wall_s: float, events: list[Any], error: BaseExceptio
 
 @contextmanager
 def stopping_on_signals(stop: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C, SIGTERM or lost terminal asks the run to stop. A second breaks into code that hangs."""
+    """The first Ctrl-C, SIGTERM, SIGQUIT or lost terminal stops the run. A second breaks into code that hangs."""
 
     def handle(*_: Any) -> None:
         if stop.is_set():
             raise KeyboardInterrupt
         stop.set()
 
-    numbers = [signal.SIGINT, signal.SIGTERM]
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGQUIT", "SIGBREAK") if hasattr(signal, name)]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # not under nohup
         numbers.append(signal.SIGHUP)
     in_main = threading.current_thread() is threading.main_thread()

@@ -24,13 +24,17 @@ class UnitDevices:
         self.baseline_kw = units.power_kw[1, self.rows]
         self._sum_kw, self._samples = np.zeros((2, len(specs)))
         self._sent_kw = np.full(len(specs), np.nan)  # within this step
-        units.inverter_kva[self.rows] = 0.0  # a device is given no reactive power, so none may reach the grid
+        self.limits_kvar = np.array([(s.min_kvar, s.max_kvar) if s.sends_kvar else (0.0, 0.0) for s in specs]).T
+        self._sent_kvar = np.zeros(len(specs))
+        units.inverter_kva[self.rows] *= [spec.sends_kvar for spec in specs]
 
     def measure(self, time_ms: int) -> Powers:
         """While a device in use is unheard, its relief is unknown. One that is out of use gives none."""
         power_kw, neutral_kw = self.units.power_kw.copy()
         model_kw, out_of_use = power_kw[self.rows], self.monitor.out_of_use
         measured_kw = power_kw[self.rows] = self.monitor.measure(time_ms, model_kw)
+        if (charged := ~np.isnan(self.monitor.soc)).any():
+            self.units.set_charge(self.rows[charged], self.monitor.soc[charged])
         neutral_kw[self.rows] = self._baseline(time_ms, measured_kw)
         relief_kw = neutral_kw - power_kw
         relief_kw[self.rows[out_of_use]] = 0.0
@@ -44,6 +48,25 @@ class UnitDevices:
         allowed_kw = np.array([self.units.min_kw[0, self.rows], self.units.max_kw[0, self.rows]])
         return np.where(self.writable, np.clip(allowed_kw, *self.limits_kw), self.baseline_kw)
 
+    def exchange_kvar(self, time_ms: int, wanted_kvar: np.ndarray) -> np.ndarray:
+        """Send the devices their part of the units' reactive power, and return it with what they measure instead.
+
+        One that is in use but gives no reading is taken to hold what it was last sent.
+        """
+        given_kvar, measured_kvar = wanted_kvar.copy(), self.monitor.reactive_kvar
+        guess_kvar = self._sent_kvar * ~self.monitor.out_of_use
+        given_kvar[self.rows] = np.where(np.isnan(measured_kvar), guess_kvar, measured_kvar)
+        self._sent_kvar = np.clip(wanted_kvar[self.rows], *self.limits_kvar)
+        for i, kvar in enumerate(self._sent_kvar):
+            self.monitor.command_kvar(i, kvar, time_ms)
+        return given_kvar
+
+    def limited_kvar(self, room_kvar: np.ndarray) -> np.ndarray:
+        """Return each unit's room for reactive power, either way, within its device's limits."""
+        room_kvar = room_kvar.copy()
+        room_kvar[self.rows] = np.minimum(room_kvar[self.rows], abs(self.limits_kvar).min(axis=0))
+        return room_kvar
+
     def pass_on(self, where: Any, due_ms: Any) -> None:
         """Have a set-point sent to each device at the millisecond at which it reaches the unit."""
         arrival_ms = np.full(len(self.units.seq), np.nan)
@@ -55,7 +78,7 @@ class UnitDevices:
             self.monitor.command(i, [wanted_kw[i]], int(arrival_ms[i]))
 
     def renew(self, time_ms: int) -> None:
-        """Each device is written to in every step, which keeps its revert timer from running out."""
+        """Each link is given a set-point in every step. Without that it lets its device's revert timer run out."""
         wanted_kw = self._wanted_kw(time_ms)
         for i in (~np.isclose(wanted_kw, self._sent_kw, rtol=1e-3)).nonzero()[0]:
             self.monitor.command(i, [wanted_kw[i]], time_ms)

@@ -65,12 +65,13 @@ class Ders(Simulator[DersSetup]):
             self.recorder.name_columns(f"units/{series}", list(owners))
 
         monitor = Monitor.of(self, grid=False)
-        self.devices = monitor and UnitDevices(monitor, self.units, settings.start_ms)
+        self.devices = UnitDevices(monitor, self.units, settings.start_ms) if monitor else None
         self.local: LocalControl | None = None
         if settings.droop:
             self.local = Droop(self.units, self._command, settings.droop)
         elif settings.voltage:
             self.local = VoltageControl(self.units, self._command, settings.voltage, table, self.seed, self.recorder)
+            self.local.devices = self.devices
 
     def advance(self, time_ms: int, inputs: Inputs) -> int:
         if self.timing.is_over(time_ms):
@@ -79,6 +80,8 @@ class Ders(Simulator[DersSetup]):
         if time_ms:
             self._finish_step(time_ms, inputs)
         now = self.devices.measure(time_ms) if self.devices else self.units.powers
+        if self.devices:  # some measure their charge
+            self.state = self.units.state
         if self.local:
             self.local.at_step(time_ms, inputs, now.neutral_kw)
         if self.devices:

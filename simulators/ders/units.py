@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Heating, Pv
+from aggbench.simulators.ders.kinds import KINDS, PARAMETERS, Battery, Heating, Pv
 from aggbench.simulators.ders.weather import Conditions
 
 
@@ -108,6 +108,15 @@ class Units:
         for _, model in self.models:
             if isinstance(model, Heating):
                 model.state += random.normal(0, 1, len(model.rated_kw)) * deviation_c
+
+    def set_charge(self, where: Any, soc: Any) -> None:
+        """Put batteries' measured charge in the place of their models', and with it what their owners allow."""
+        state = self.state
+        state[where] = soc
+        for own, model in self.models:
+            if type(model) is Battery:
+                model.state[0] = state[own]
+                self.min_kw[:, own], self.max_kw[:, own], self.neutral_kw[:, own] = model.envelope(self._conditions)
 
     def choose_direction(self, where: Any, direction: Any, seq: float) -> None:
         """Before a set-point, ask buildings to heat (1), to cool (-1) or to choose (0), for the whole of this step."""

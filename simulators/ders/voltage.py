@@ -7,6 +7,7 @@ import numpy as np
 from aggbench.controllers.autonomous import VoltageTracker, wants_to_charge
 from aggbench.formats.runfile.facts import UnitTable
 from aggbench.simulators.base import Inputs, only
+from aggbench.simulators.ders.devices import UnitDevices
 from aggbench.simulators.ders.kinds import Ev
 from aggbench.simulators.ders.local import Command, LocalControl
 from aggbench.simulators.ders.units import Units
@@ -25,6 +26,7 @@ class VoltageControl(LocalControl):
 
     order_kind = "order"
     order_keys = ("power_kw", "reactive_kvar")
+    devices: UnitDevices | None = None
 
     def __init__(
         self, units: Units, command: Command, setup: VoltageSetup, table: UnitTable, seed: int, recorder: Recorder
@@ -63,6 +65,8 @@ class VoltageControl(LocalControl):
 
     def at_step(self, time_ms: int, inputs: Inputs, neutral_kw: np.ndarray) -> None:
         self.reactive_kvar = self._within_rating(self.wanted_kvar)
+        if self.devices:
+            self.reactive_kvar = self.devices.exchange_kvar(time_ms, self.reactive_kvar)
         zones = self.zone_of[self.inverters]
         inverters = np.bincount(zones, minlength=self.zones)
         ordered = np.bincount(zones, self.ordered[self.inverters], self.zones) / np.where(inverters, inverters, np.nan)
@@ -72,11 +76,12 @@ class VoltageControl(LocalControl):
         willingness = np.full(len(self.buses), np.nan)
         if self.ev:
             willingness[self.evs] = self.ev.time_share(self.units.now_ms / 1000)
+        room_kvar = self.units.reactive_limit_kvar
         return {
             "willingness": willingness,
-            "reactive_kvar": self._within_rating(self.wanted_kvar),
+            "reactive_kvar": np.array(self.reactive_kvar),
             "droop_kvar": self.droop_kvar.copy(),
-            "limit_kvar": self.units.reactive_limit_kvar,
+            "limit_kvar": self.devices.limited_kvar(room_kvar) if self.devices else room_kvar,
         }
 
     def _within_rating(self, kvar: np.ndarray) -> np.ndarray:

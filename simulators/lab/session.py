@@ -7,65 +7,15 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from aggbench.formats.errors import RunError
-from aggbench.formats.signals import WireError
+from aggbench.simulators.base import Timing
 from aggbench.simulators.lab.clock import WallClock
 from aggbench.simulators.lab.devices.device import Device, Reading
+from aggbench.simulators.lab.devices.simulated import SimulatedDevices
 from aggbench.simulators.lab.devices.traffic import Traffic
 from aggbench.simulators.lab.hardware import Hardware
 from aggbench.simulators.lab.processes import Stopped
 from aggbench.simulators.lab.remote.connection import Place, Remote
 from aggbench.simulators.lab.remote.thirdparty import ThirdParty
-
-
-class SimulatedDevices:
-    """The devices that one remote mosaik simulator stands for, an entity each."""
-
-    def __init__(self, other: ThirdParty, devices: Sequence[Device], hardware: Hardware) -> None:
-        self.other, self.setpoints_kw = other, dict[str, float]()
-        self.devices: dict[str, Device] = {}
-        for device in devices:
-            spec = device.spec
-            needed = [spec.signals[key].attribute for key in ("power", "setpoint")[: 1 + spec.write]]
-            settings = spec.twin
-            if spec.unit == "grid":
-                settings = {**vars(hardware.grid), "seed": hardware.seed, "neutral_kw": hardware.neutral_kw}
-            eid = other.create(spec.model, needed, settings, spec.params)
-            self.devices[eid] = device
-            device.address, device.about = other.remote.where, f"entity {eid} of {spec.simulator}"
-        if len(self.devices) < len(devices):
-            raise other.remote.error("gave two entities the same eid", "give each its own")
-
-    def read(self, time_ms: int) -> None:
-        outputs = {eid: [device.spec.signals["power"].attribute] for eid, device in self.devices.items()}
-        for eid, values in self.other.exchange(time_ms, self._inputs(), outputs).items():
-            device, power = self.devices[eid], self.devices[eid].spec.signals["power"]
-            try:
-                if math.isnan(raw := self.other.number(values, power.attribute)):
-                    raise WireError(f"gave no {power.attribute}")
-                device.note(raw * power.scale * power.sign)
-            except WireError as error:
-                device.fail(error)
-
-    def secure(self) -> None:
-        """One more step carries the safe set-points."""
-        writers = [device for device in self.devices.values() if device.spec.write]
-        self.setpoints_kw = {device.name: device.spec.safe_kw for device in writers}
-        try:
-            if writers:
-                after_ms = (self.other.remote.time_ms or 0) + self.other.tick_ms
-                self.other.step(after_ms if self.other.next_ms is None else self.other.next_ms, self._inputs())
-            for device in writers:
-                device.safe = True
-        except (RunError, Stopped, KeyboardInterrupt):
-            for device in writers:
-                device.trouble = "no longer answers"
-
-    def _inputs(self) -> dict[str, dict[str, float]]:
-        return {
-            eid: {signal.attribute: self.setpoints_kw[device.name] / (signal.scale * signal.sign)}
-            for eid, device in self.devices.items()
-            if device.name in self.setpoints_kw and (signal := device.spec.signals.get("setpoint"))
-        }
 
 
 class Lab:
@@ -75,8 +25,14 @@ class Lab:
     """
 
     def __init__(
-        self, places: Mapping[str, Place], hardware: Hardware | None, clock: WallClock, stop: threading.Event
+        self,
+        places: Mapping[str, Place],
+        hardware: Hardware | None,
+        clock: WallClock,
+        timing: Timing,
+        stop: threading.Event,
     ) -> None:
+        self.timing = timing
         self.places, self.hardware, self.clock, self._stop = places, hardware, clock, stop
         self.devices = {spec.name: Device(spec) for spec in (hardware.devices if hardware else ())}
         wired = [device for device in self.devices.values() if device.spec.protocol != "mosaik"]
@@ -84,11 +40,12 @@ class Lab:
         self._simulated: dict[str, SimulatedDevices] = {}
         self._held = ExitStack()
         self._armed = False
+        self.written_to: list[Device] = []  # once it is armed
         self._sampled: tuple[int, dict[str, Reading | None]] = (-1, {})
 
     def remote(self, name: str, **params: Any) -> Remote:
         """Start or reach a simulator. It stays until the lab is closed."""
-        remote = Remote(name, self.places[name], self._stop)
+        remote = Remote(name, self.places[name], self.timing, self._stop)
         self._held.callback(remote.close)
         remote.open(**params)
         return remote
@@ -107,9 +64,13 @@ class Lab:
             raise Stopped
         if self._traffic:
             if unread := [f"{device} {device.trouble}" for device in self._traffic.devices if not device.readings]:
-                raise RunError("\n".join([*unread, "The run has not started, and nothing was written to any device."]))
+                ending = (
+                    "The run has not started, and nothing was written to any device. `aggbench check` may say more."
+                )
+                raise RunError("\n".join([*unread, ending]))
             self._traffic.armed, self.clock.at_start = True, self._traffic.begin
         self._armed = True
+        self.written_to = [device for device in self.devices.values() if device.spec.write]
 
     def command(self, name: str, values_kw: Sequence[float], time_ms: int) -> None:
         """Have set-points sent at a time, without waiting. All pass here, and so through their device's limits."""
@@ -117,9 +78,18 @@ class Lab:
         if self._armed and (allowed_kw := device.permitted(values_kw)):
             device.setpoint_kw = allowed_kw[0]
             if device.spec.simulator:
-                self._simulated[device.spec.simulator].setpoints_kw[name] = allowed_kw[0]
+                self._simulated[device.spec.simulator].command(device, allowed_kw[0])
             elif self._traffic:
-                self._traffic.command(name, allowed_kw, self.clock.deadline_s(time_ms))
+                self._traffic.command(name, allowed_kw, "kW", self.clock.deadline_s(time_ms))
+
+    def command_kvar(self, name: str, kvar: float, time_ms: int) -> None:
+        """Likewise for reactive power, which is positive when absorbed."""
+        if self._armed and self._traffic and (allowed_kvar := self.devices[name].permitted_kvar(kvar)) is not None:
+            self._traffic.command(name, [allowed_kvar], "kvar", self.clock.deadline_s(time_ms))
+
+    def diagnose(self) -> dict[str, str]:
+        """Return the likely habit of devices that gave no reading, with its cure. It ends the devices' traffic."""
+        return self._traffic.diagnose() if self._traffic else {}
 
     def read_simulated(self, time_ms: int) -> None:
         for simulated in self._simulated.values():
@@ -138,11 +108,13 @@ class Lab:
     def secure(self) -> list[Device]:
         """Send the safe set-points, and return the devices that were to get one. Each says if it is `safe`."""
         armed, self._armed = self._armed, False
-        if self._traffic:
-            self._traffic.close()
-        for simulated in self._simulated.values() if armed else ():
-            simulated.secure()
-        return [device for device in self.devices.values() if armed and device.spec.write]
+        try:
+            if self._traffic:
+                self._traffic.close()
+        finally:
+            for simulated in self._simulated.values() if armed else ():
+                simulated.secure(None if self.clock.started_s is None else self.clock.speed)
+        return self.written_to
 
     def close(self) -> None:
         with self._held, closing(self.clock):

@@ -34,6 +34,7 @@ class DeviceMetrics(TypedDict):
     late: Annotated[int | None, "Late"]
     reordered: Annotated[int | None, "Reordered"]
     safe: Annotated[bool | None, "Left safe"]
+    released: Annotated[bool | None, "Handed back"]
 
 
 def measure(run: RunFile) -> dict[str, DeviceMetrics]:
@@ -42,6 +43,7 @@ def measure(run: RunFile) -> dict[str, DeviceMetrics]:
         return {}
     ends = run.events[run.events.source == "bench"]
     safe = dict(zip(ends.subject, (ends.event == "safe").tolist(), strict=True))
+    released = dict(zip(ends.subject, (ends.detail == "released").tolist(), strict=True))
     devices: dict[str, DeviceMetrics] = {}
     for spec, series in _devices(run):
         error_kw, trips_ms = (_known(v) for v in (series["power_kw"] - series["model_kw"], series["round_trip_ms"]))
@@ -60,6 +62,7 @@ def measure(run: RunFile) -> dict[str, DeviceMetrics]:
             "late": late,
             "reordered": reordered,
             "safe": safe.get(spec["name"]),
+            "released": released.get(spec["name"]),
         }
     return devices
 
@@ -76,6 +79,8 @@ def findings(runs: Mapping[str, RunFile]) -> list[Finding]:
             text += f" The furthest from its model was {worst}, by {errors_kw[worst]:.3f} kW RMS."
         if missing := sum(found["missing"] for found in devices.values()):
             text += f" Readings missing: {missing}."
+        if unsafe := [device for device, found in devices.items() if found["safe"] is False]:
+            text += f" Not confirmed safe at the end: {', '.join(unsafe)}."
         said.append(Finding(name, text))
     return said
 

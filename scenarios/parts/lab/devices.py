@@ -3,8 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from itertools import combinations
-from typing import Any
 
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import InputError, Problems, suggest
@@ -12,17 +10,23 @@ from aggbench.formats.runfile.facts import DeviceFacts, UnitTable
 from aggbench.formats.signals import Signal
 from aggbench.scenarios.parts.lab.device_checks import SIGNALS, device_problems
 from aggbench.scenarios.parts.lab.device_settings import DeviceSettings
+from aggbench.scenarios.parts.lab.sharing import check_registers, share_lines, share_streams
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.portfolio import at_rest
 from aggbench.scenarios.parts.profiles import read_profile
 from aggbench.scenarios.parts.settings import RunSettings
-from aggbench.simulators.lab.devices.spec import UDP, DeviceSpec
+from aggbench.simulators.lab.devices.spec import UDP, Choice, DeviceSpec, Habits, Input
 from aggbench.simulators.lab.hardware import Hardware
 
 MAX_DEVICES = 500
 MODBUS_PORT = 502
 LEAST_STEP_S = 0.01  # on the wall clock
 PLAUSIBLE = 100  # times the rating: a greater reading is taken for a wrong register or scale
+PLAUSIBLE_IN_A_MAP = 5  # where it may also be a code
+TOLERANCE = 0.02  # of the rating, within which a power counts as the safe one
+GRID_TOLERANCE = 0.01
+SETTLE_S, SIMULATED_SETTLE_S = 10, 600
+PARITIES = {"N": "none", "E": "even", "O": "odd"}
 
 
 def check_devices(settings: RunSettings, problems: Problems) -> list[DeviceSpec]:
@@ -47,8 +51,9 @@ def check_devices(settings: RunSettings, problems: Problems) -> list[DeviceSpec]
                 problems.add(f"devices.{name}.{key}", text)
         if not found:
             specs.append(_spec(name, device, revert_s, settings, problems))
-    _share_streams(specs, problems)
-    _check_registers(specs, problems)
+    share_streams(specs, problems)
+    share_lines(specs, {name for name, device in settings.devices.items() if device.own_connection}, problems)
+    check_registers(specs, problems)
     return specs
 
 
@@ -67,10 +72,12 @@ def plan_devices(specs: list[DeviceSpec], settings: RunSettings, plan: Plan, pro
                 grid = plan.grid
                 if grid is None or grid.meters:
                     raise InputError("grid", "must give this study its voltages, and a device gives only the import")
-                spec.plausible_kw = PLAUSIBLE * (max(grid.load().kw) + sum(units["rated_kw"]))
+                load_kw = max(map(abs, grid.load().kw)) + sum(units["rated_kw"])
+                spec.plausible_kw = spec.plausible_kw or PLAUSIBLE * load_kw
+                spec.safe_tolerance_kw = spec.safe_tolerance_kw or GRID_TOLERANCE * load_kw
                 continue
-            spec.row, spec.plausible_kw = row, PLAUSIBLE * units["rated_kw"][row]
-            spec.twin = {key: values[row] for key, values in units.items()}
+            spec.row, spec.twin = row, {key: values[row] for key, values in units.items()}
+            _fit_to_unit(spec, settings.devices[spec.name])
             if settings.devices[spec.name].send:
                 problems.add(f"devices.{spec.name}.send", 'is for the device whose unit is "grid"; remove it')
     for spec in specs:
@@ -87,16 +94,25 @@ def plan_devices(specs: list[DeviceSpec], settings: RunSettings, plan: Plan, pro
 
 def _spec(name: str, device: DeviceSettings, revert_s: int, settings: RunSettings, problems: Problems) -> DeviceSpec:
     signals = {key: Signal.of(signal.model_dump()) for key in SIGNALS if (signal := getattr(device, key))}
-    given = device.model_dump(include={field.name for field in fields(DeviceSpec)} - {"unit"}, exclude_none=True)
-    given = {"poll_s": settings.step_s / 4, "revert_s": revert_s, **given}
-    spec = DeviceSpec(**given, name=name, signals=signals, values=len(device.send or [0]))
+    same = {field.name for field in fields(DeviceSpec)} - {"unit", "inputs", "habits"}
+    settle_s = SIMULATED_SETTLE_S if device.protocol == "mosaik" else SETTLE_S / min(settings.speed() or 1, 1)
+    given = {"poll_s": settings.step_s / 4, "revert_s": revert_s, "settle_s": settle_s}
+    given |= device.model_dump(include=same, exclude_none=True)
+    spec = DeviceSpec(**given, name=name, signals=signals, values=len(device.send or [0]))  # type: ignore[arg-type]
+    spec.plausible_is_given, spec.parity = bool(device.plausible_kw), PARITIES.get(device.parity, device.parity)
+    spec.habits = Habits(**device.habits.model_dump()) if device.habits else Habits()
     spec.unit = "grid" if (device.unit or name) == "grid" else ""
     if device.protocol == "mosaik":
         for key, attribute in (("power", "power_kw"), ("setpoint", "setpoint_kw")):
             signal = signals.get(key, Signal())
             signals[key] = replace(signal, attribute=signal.attribute or attribute)
-    elif device.protocol not in UDP and device.host:
-        spec.port = device.port or MODBUS_PORT
+        for attribute, each in device.inputs.items():
+            spec.inputs[attribute] = Input(each.weather, each.scale * (1 if each.value is None else each.value))
+    elif device.protocol in UDP:
+        if device.echo:
+            signals["echo"] = replace(signals["setpoint"], index=device.echo.index)
+    else:
+        _fill_in_modbus(spec, device)
     if device.baseline_kw is not None:
         spec.baseline = [[0.0], [device.baseline_kw]]
     if device.baseline_file:
@@ -105,6 +121,29 @@ def _spec(name: str, device: DeviceSettings, revert_s: int, settings: RunSetting
             times_s, kw = read_profile(file, column, settings.duration_s, start, "kW", options=device.read)
             spec.baseline = [times_s.tolist(), kw.tolist()]
     return spec
+
+
+def _fill_in_modbus(spec: DeviceSpec, device: DeviceSettings) -> None:
+    if device.host:
+        spec.port = device.port or MODBUS_PORT
+    if device.serial:
+        spec.framing = "rtu"
+    if device.protocol == "sunspec":
+        tables = {"power": device.power, "setpoint": device.setpoint, "reactive": device.reactive}
+        spec.choices = {key: Choice(table.model, table.sign) for key, table in tables.items() if table}
+        spec.signals = {}
+    elif device.power and device.power.missing is None:
+        spec.signals["power"] = replace(spec.signals["power"], missing=spec.signals["power"].usual_missing)
+
+
+def _fit_to_unit(spec: DeviceSpec, device: DeviceSettings) -> None:
+    """Fill in the defaults that go by the unit's kind and rating."""
+    rated_kw = spec.twin["rated_kw"]
+    known_kw = [rated_kw, spec.twin.get("cooling_kw") or 0, spec.safe_kw, *(spec.baseline[1] if spec.baseline else ())]
+    times = PLAUSIBLE_IN_A_MAP if spec.protocol == "modbus" else PLAUSIBLE
+    spec.plausible_kw = spec.plausible_kw or times * max(map(abs, known_kw))
+    spec.safe_tolerance_kw = spec.safe_tolerance_kw or TOLERANCE * rated_kw
+    spec.limit_only = spec.kind == "pv" if device.limit_only is None else device.limit_only
 
 
 def _row(name: str, device: DeviceSettings, units: UnitTable) -> int | None:
@@ -142,46 +181,3 @@ def _groups(
     if len(groups) > 1 and spec.protocol not in UDP:
         problems.add(key, f"has {len(groups)} entries, and a {spec.protocol} device takes one; keep one")
     return groups
-
-
-def _share_streams(specs: Sequence[DeviceSpec], problems: Problems) -> None:
-    """Devices with one `listen_port` share their datagrams, so they must agree, and fill them without a gap."""
-    streams: dict[Any, list[DeviceSpec]] = {}
-    for spec in (spec for spec in specs if spec.protocol in UDP):
-        streams.setdefault(spec.listen_port or spec.name, []).append(spec)
-    for number, members in enumerate(streams.values()):
-        first, place = members[0], 0
-        read = {spec.counter: "the counter" for spec in members}
-        for spec in members:
-            spec.stream = number
-            for key in ("protocol", "emulate", "host", "port", "listen_host"):
-                if getattr(spec, key) != getattr(first, key):
-                    cure = "make them the same, or give it another listen_port"
-                    problems.add(f"devices.{spec.name}.{key}", f"differs from that of {first.name}; {cure}")
-            if (owner := read.setdefault(spec.signals["power"].index, spec.name)) != spec.name:
-                problems.add(f"devices.{spec.name}.power.index", f"is taken by {owner}; give each value its own")
-        writers = sorted((spec for spec in members if spec.write), key=lambda spec: spec.signals["setpoint"].index)
-        for spec in writers:
-            if spec.signals["setpoint"].index != place:
-                cure = f"a datagram has no gap and no overlap, so make it {place}"
-                problems.add(f"devices.{spec.name}.setpoint.index", f"is {spec.signals['setpoint'].index}; {cure}")
-            place += spec.values
-            if len(writers) > 1 and spec.unit != "grid" and not spec.baseline:
-                reason = "it shares its datagrams, and so is sent a set-point from the start"
-                problems.add(f"devices.{spec.name}.baseline_kw", f"is missing; {reason}")
-
-
-def _check_registers(specs: Sequence[DeviceSpec], problems: Problems) -> None:
-    """Two things must not be written to one register."""
-    written: dict[Any, list[tuple[str, set[int]]]] = {}
-    for spec in (spec for spec in specs if spec.write and spec.protocol in ("modbus", "sunspec")):
-        spans = written.setdefault((spec.host or spec.name, spec.port, spec.unit_id), [])
-        if spec.protocol == "sunspec":
-            spans.append((f"{spec.name}.unit_id", {-1}))
-        for key in (key for key in SIGNALS[1:] if key in spec.signals):
-            signal = spec.signals[key]
-            spans.append((f"{spec.name}.{key}", set(range(signal.address, signal.address + signal.size))))
-    for spans in written.values():
-        for (first, registers), (second, others) in combinations(spans, 2):
-            if registers & others:
-                problems.add(f"devices.{second}", f"writes to the same registers as devices.{first}; move one")

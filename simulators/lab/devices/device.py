@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from aggbench.formats.signals import WireError
+from aggbench.simulators.lab.devices.safety import Trail
 from aggbench.simulators.lab.devices.spec import DeviceSpec
 
 COUNTS = ("errors", "lost", "late", "reordered")
@@ -17,6 +18,8 @@ class Reading:
     power_kw: float
     arrived_s: float  # by time.perf_counter
     round_trip_s: float = math.nan
+    reactive_kvar: float = math.nan  # positive when absorbed
+    soc: float = math.nan
 
 
 class Device:
@@ -25,28 +28,40 @@ class Device:
     def __init__(self, spec: DeviceSpec) -> None:
         self.spec, self.name = spec, spec.name
         self.limits = (spec.min_kw, spec.max_kw) if spec.write else (-math.inf, math.inf)
-        self.address = spec.simulator or f"{spec.host}:{spec.port}"
+        self.address = spec.simulator or spec.serial or f"{spec.host}:{spec.port}"
         self.about = ""
         self.readings: deque[Reading] = deque(maxlen=50_000)
         self.latest: Reading | None = None  # what the last step took
         self.counts: dict[str, float] = dict.fromkeys(COUNTS, 0) | dict.fromkeys(COUNTS[1:], math.nan)
         self.trouble = ""  # what has gone wrong since the last reading
         self.refusal = ""  # why the last write failed, if it did
+        self.failures = 0  # attempts at a reading that came to nothing
+        self.unwritable = ""  # why it seems unable to take set-points, if it does
+        self.advice: dict[str, str] = {}  # what to warn of, by the key that settles it
+        self.plausible_kw = spec.plausible_kw
         self.reverts = spec.watchdog
         self.setpoint_kw = math.nan  # the last that it was given
-        self.safe = False
+        self.trail = Trail(spec)
+        self.safe = self.released = False
 
     def __str__(self) -> str:
         return f"device {self.name} ({self.spec.protocol}, {self.address})"
 
-    def note(self, power_kw: float, round_trip_s: float = math.nan) -> None:
-        if abs(power_kw) > self.spec.plausible_kw:
-            raise WireError(f"reads {power_kw:g} kW, over a hundred times its rating; check its scale and type")
+    def note(
+        self, power_kw: float, round_trip_s: float = math.nan, reactive_kvar: float = math.nan, soc: float = math.nan
+    ) -> None:
+        if abs(power_kw) > self.plausible_kw:
+            cure = f"check its scale and type, or raise plausible_kw above {self.plausible_kw:.4g}"
+            raise WireError(f"reads {power_kw:g} kW, far beyond its rating; {cure}")
+        if abs(reactive_kvar) > self.plausible_kw:
+            reactive_kvar = math.nan
         self.trouble = ""
-        self.readings.append(Reading(power_kw, time.perf_counter(), round_trip_s))
+        self.trail.measured(power_kw)
+        self.readings.append(Reading(power_kw, time.perf_counter(), round_trip_s, reactive_kvar, soc))
 
     def fail(self, error: object) -> None:
         self.counts["errors"] += 1
+        self.failures += 1
         self.trouble = str(error) or type(error).__name__
 
     def take(self, until_s: float) -> Reading | None:
@@ -62,3 +77,10 @@ class Device:
         if not self.spec.write or any(math.isnan(value) for value in values_kw):
             return None
         return [float(min(max(value, self.limits[0]), self.limits[1])) for value in values_kw]
+
+    def permitted_kvar(self, kvar: float) -> float | None:
+        """Likewise for reactive power."""
+        low, high = self.spec.min_kvar, self.spec.max_kvar
+        if not self.spec.write or low is None or high is None or math.isnan(kvar):
+            return None
+        return float(min(max(kvar, low), high))

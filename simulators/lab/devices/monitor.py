@@ -17,8 +17,9 @@ class Monitor:
         self.lab, self.devices, self.owner, self.group = lab, devices, owner, group
         self.heard_ms = np.zeros(len(devices))
         self.out_of_use = np.zeros(len(devices), dtype=bool)
+        self.reactive_kvar, self.soc = np.full((2, len(devices)), np.nan)  # at this step, of those that give them
         self._refusals = [""] * len(devices)
-        for series in ("power_kw", "model_kw", "setpoint_kw", "round_trip_ms", *COUNTS):
+        for series in ("power_kw", "model_kw", "setpoint_kw", "reactive_kvar", "soc", "round_trip_ms", *COUNTS):
             owner.recorder.name_columns(f"{group}/{series}", [device.name for device in devices])
 
     @classmethod
@@ -32,11 +33,16 @@ class Monitor:
     def command(self, device: int, values_kw: Sequence[float], time_ms: int) -> None:
         self.lab.command(self.devices[device].name, values_kw, time_ms)
 
+    def command_kvar(self, device: int, kvar: float, time_ms: int) -> None:
+        self.lab.command_kvar(self.devices[device].name, kvar, time_ms)
+
     def measure(self, time_ms: int, model_kw: np.ndarray) -> np.ndarray:
         """Wait for the step, record the devices, and return their power: NaN where there is no new reading."""
         sampled, recorder = self.lab.sample(time_ms), self.owner.recorder
         readings = [sampled[device.name] for device in self.devices]
         power_kw = np.array([reading.power_kw if reading else np.nan for reading in readings])
+        self.reactive_kvar = np.array([reading.reactive_kvar if reading else np.nan for reading in readings])
+        self.soc = np.array([reading.soc if reading else np.nan for reading in readings])
         self.heard_ms[~np.isnan(power_kw)] = time_ms
         for i, device in enumerate(self.devices):
             silent = time_ms - self.heard_ms[i] > device.spec.silent_ms
@@ -53,6 +59,8 @@ class Monitor:
             power_kw=power_kw,
             model_kw=model_kw,
             setpoint_kw=np.array([device.setpoint_kw for device in self.devices]),
+            reactive_kvar=self.reactive_kvar,
+            soc=self.soc,
             round_trip_ms=np.array([reading.round_trip_s * 1000 if reading else np.nan for reading in readings]),
             **{key: np.array([device.counts[key] for device in self.devices]) for key in COUNTS},
         )

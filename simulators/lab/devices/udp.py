@@ -6,12 +6,16 @@ import socket
 import time
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from aggbench.formats.signals import Sample, Signal, WireError, read_datagram, write_sample
+from aggbench.simulators.lab.devices.byteorder import OrderCheck, doubles_in
 from aggbench.simulators.lab.devices.device import Device
+from aggbench.simulators.lab.devices.safety import HOLD_READINGS, HOLD_S, Hold, Unconfirmed, require_response, safe_hold
 
-SAFE_COPIES = 3  # nothing acknowledges a datagram
+SAFE_COPIES = 3  # at the least
+LOOKS = 20  # datagrams, at whether a stream holds doubles
 WINDOW = 1000  # how many missing sequence numbers are remembered
 RESTART_AFTER = 3  # samples in a row from the past
 NEW_CLOCK_AFTER_S = 10.0
@@ -78,18 +82,22 @@ class Tally:
 class UdpLink(asyncio.DatagramProtocol):
     """Everything here runs in the devices' own thread."""
 
-    def __init__(self, devices: Sequence[Device], step_s: float, bound: socket.socket, peer: Any) -> None:
-        self.devices, self.socket, self.peer = devices, bound, peer
+    def __init__(self, devices: Sequence[Device], speed: float, step_s: float, bound: socket.socket, peer: Any) -> None:
+        self.devices, self.speed, self.socket, self.peer = devices, speed, bound, peer
         spec = devices[0].spec
-        self.protocol = spec.protocol
-        self.counter = next(
-            (Signal("int32", index=d.spec.counter) for d in devices if d.spec.counter is not None), None
-        )
+        self.protocol, self.byte_order = spec.protocol, spec.byte_order
         self.powers = [device.spec.signals["power"] for device in devices]
+        self.width = 2 * self.powers[0].size
+        counters = [device.spec.counter for device in devices if device.spec.counter is not None]
+        self.counter = Signal("int32" if self.width == 4 else "float64", index=counters[0]) if counters else None
         self.writers = sorted((d for d in devices if d.spec.write), key=lambda d: d.spec.signals["setpoint"].index)
-        self.tally = Tally(step_s)
-        self._sent, self.heard_s = 0, -math.inf
+        self.tally = Tally(step_s / speed)
+        self._order = OrderCheck(self.powers, [device.plausible_kw for device in devices], self.byte_order)
+        self._sent = 0
+        self._doubles: list[str | None] = []  # what the first datagrams looked like
         self._values_kw: dict[str, Sequence[float]] = {}
+        self._holds: dict[str, Hold] = {}
+        self._unechoed: dict[str, str] = {}
         self.transport: Any = None
 
     async def start(self) -> "UdpLink":
@@ -100,7 +108,8 @@ class UdpLink(asyncio.DatagramProtocol):
         try:
             if addr[0] != self.peer[0]:
                 raise WireError(f"is not the sender of a datagram that came from {addr[0]}; check host")
-            for sample in read_datagram(self.protocol, data):
+            self._look_for_doubles(data)
+            for sample in self._samples(data):
                 self._take(sample)
         except WireError as error:
             for device in self.devices:
@@ -108,44 +117,128 @@ class UdpLink(asyncio.DatagramProtocol):
         for device in self.devices:
             device.counts.update(lost=self.tally.lost, late=self.tally.late, reordered=self.tally.reordered)
 
-    def command(self, name: str, values_kw: Sequence[float]) -> None:
+    def command(self, name: str, values_kw: Sequence[float], unit: str) -> None:
         self._values_kw[name] = values_kw
-        self._send()
-
-    def _send(self) -> None:
-        """A datagram sets every value at once, so it waits until each has a set-point."""
-        if len(self._values_kw) == len(self.writers):
-            values = b"".join(
-                device.spec.signals["setpoint"].to_bytes(value, *device.limits)
-                for device in self.writers
-                for value in self._values_kw[device.name]
-            )
-            self.transport.sendto(write_sample(self.protocol, values, self._sent, time.time_ns()), self.peer)
-            self._sent += 1
+        if self._send():
+            next(device for device in self.writers if device.name == name).trail.sent(values_kw)
 
     async def close(self, secure: bool) -> None:
-        """With nothing to acknowledge it, the safe set-point counts as taken if the peer still sends after it."""
         if secure and self.writers:
-            self._values_kw = {d.name: [d.spec.safe_kw] * d.spec.values for d in self.writers}
-            for _ in range(SAFE_COPIES):
-                self._send()
-                await asyncio.sleep(0.02)
-            sent_s = time.perf_counter()
-            patience_s = self.tally.late_s + max(device.spec.timeout_s for device in self.writers)
-            while self.heard_s < sent_s and time.perf_counter() < sent_s + patience_s:
-                await asyncio.sleep(0.02)
-            for device in self.writers:
-                device.safe = self.heard_s >= sent_s
-                device.trouble = "" if device.safe else "has stopped sending"
+            await self._leave_safe()
         self.transport.close()
 
+    def _send(self) -> bool:
+        """A datagram sets every value at once, so it waits until each has a set-point."""
+        if len(self._values_kw) < len(self.writers):
+            return False
+        values = b"".join(
+            device.spec.signals["setpoint"].to_bytes(value, *device.limits)
+            for device in self.writers
+            for value in self._values_kw[device.name]
+        )
+        width = 2 * self.writers[0].spec.signals["setpoint"].size
+        sample = write_sample(self.protocol, values, self._sent, time.time_ns(), self.byte_order, width)
+        self.transport.sendto(sample, self.peer)
+        self._sent += 1
+        return True
+
+    async def _leave_safe(self) -> None:
+        """Nothing acknowledges a datagram, so the safe set-points are sent until the samples show them."""
+        self._values_kw = {device.name: [device.spec.safe_kw] * device.spec.values for device in self.writers}
+        troubles: dict[str, str] = {}
+        for device in self.writers:
+            spec = device.spec
+            try:
+                self._holds[spec.name] = safe_hold(
+                    device.trail, spec.limit_only, "echo" in spec.signals, HOLD_S / self.speed
+                )
+            except Unconfirmed as error:
+                troubles[spec.name] = str(error)
+        patience_s = max(d.spec.settle_s + HOLD_READINGS * d.spec.poll_s / self.speed for d in self.writers)
+        deadline_s, copies = time.perf_counter() + patience_s + HOLD_S / self.speed, 0
+        while copies < SAFE_COPIES or (self._is_unsettled() and time.perf_counter() < deadline_s):
+            self._send()
+            copies += 1
+            await asyncio.sleep(0.02 if copies < SAFE_COPIES else min(self.tally.late_s, 0.25))
+        for device in self.writers:
+            device.trouble = troubles.get(device.name) or self._why_unsafe(device)
+            device.safe = not device.trouble
+
+    def _is_unsettled(self) -> bool:
+        return not all(hold.met for hold in self._holds.values())
+
+    def _why_unsafe(self, device: Device) -> str:
+        hold = self._holds[device.name]
+        try:
+            if "echo" not in device.spec.signals:
+                require_response(device.trail)
+        except Unconfirmed as error:
+            return str(error)
+        if hold.met:
+            return ""
+        silence = "has stopped sending" if hold.is_begun or hold.is_blank else ""
+        return self._unechoed.get(device.name) or str(hold.failure(device.trouble or silence))
+
+    def _samples(self, data: bytes) -> list[Sample]:
+        try:
+            return read_datagram(self.protocol, data, self.byte_order, self.width)
+        except WireError as error:
+            try:
+                read_datagram(self.protocol, data, self._order.other, self.width)
+            except WireError:
+                raise error from None
+            raise WireError(f'sends in the other byte order; set byte_order = "{self._order.other}"') from None
+
+    def _look_for_doubles(self, data: bytes) -> None:
+        """Half a double can pass for a float, so this is only a warning. Now and then noise does too."""
+        if self.protocol == "gtnet" and self.width == 4 and len(self._doubles) < LOOKS and any(data):
+            self._doubles.append(doubles_in(data))
+            order = max(("big", "little"), key=self._doubles.count)
+            likely = self._doubles.count(order) > len(self._doubles) / 2
+            for device, power in zip(self.devices, self.powers, strict=True):
+                device.advice.pop("type", None)
+                if likely and power.type == "float32" and not self.counter:
+                    also = f' and byte_order = "{order}"' * (order != self.byte_order)
+                    device.advice["type"] = f'may be sending doubles; if so, set type = "float64" for each value{also}'
+
     def _take(self, sample: Sample) -> None:
-        self.heard_s = time.perf_counter()
+        now_s = time.perf_counter()
+        try:
+            if not self._order.admit(sample.values):
+                return
+        except WireError:
+            for device in self.devices:  # those so far only happened to look right
+                device.readings.clear()
+            raise
         sequence = int(self.counter.from_values(sample.values)) if self.counter else sample.sequence
-        if self.tally.admit(sequence, sample.time_s, self.heard_s):
+        if self.tally.admit(sequence, sample.time_s, now_s):
             for device, power in zip(self.devices, self.powers, strict=True):
                 try:
-                    device.note(power.from_values(sample.values))
-                    device.about = f"value {power.index} of {len(sample.values) // 4}"
+                    device.note(power_kw := power.from_values(sample.values))
+                    device.about = f"value {power.index} of {len(sample.values) // self.width}"
+                    echoed_kw = self._echoed_kw(device, sample)
+                    if hold := self._holds.get(device.name):
+                        hold.add(power_kw if self._is_safe(device, echoed_kw) else math.nan, now_s)
                 except WireError as error:
                     device.fail(error)
+
+    def _echoed_kw(self, device: Device, sample: Sample) -> list[float]:
+        if not (echo := device.spec.signals.get("echo")):
+            return []
+        try:
+            found = [replace(echo, index=echo.index + i).from_values(sample.values) for i in range(device.spec.values)]
+        except WireError as error:
+            device.unwritable = f"gives no echo (it {error}); check echo.index"
+            return [math.nan]
+        device.unwritable = ""
+        return found
+
+    def _is_safe(self, device: Device, echoed_kw: Sequence[float]) -> bool:
+        spec, self._unechoed[device.name] = device.spec, ""
+        for value_kw in echoed_kw:
+            setpoint, echo = spec.signals["setpoint"], spec.signals["echo"]
+            sent_kw = setpoint.from_bytes(setpoint.to_bytes(spec.safe_kw, *device.limits))
+            count_kw = 0.0 if echo.type.startswith("float") else echo.scale
+            if not math.isclose(value_kw, sent_kw, rel_tol=1e-5, abs_tol=count_kw + 1e-9):
+                self._unechoed[device.name] = f"echoes {value_kw:g} kW in place of its safe set-point; check port"
+        return not self._unechoed[device.name]

@@ -29,26 +29,55 @@ class ModelClock:
         return (time.perf_counter() - self._started_s) * self.speed if self._started_s else 0.0
 
 
+class Timed:
+    """A set-point with a revert timer. NaN is none."""
+
+    def __init__(self) -> None:
+        self.value = self._fallback = math.nan
+        self._revert_at_s = math.inf
+
+    def set(self, value: float, revert_s: float, fallback: float) -> None:
+        """Unless another comes within `revert_s` (0: never), go to `fallback`."""
+        self.value, self._fallback = value, fallback
+        self._revert_at_s = time.perf_counter() + (revert_s or math.inf)
+
+    def reverts(self) -> bool:
+        """Go to the fallback if it is time, and tell whether it was."""
+        if due := time.perf_counter() >= self._revert_at_s:
+            self.set(self._fallback, 0, math.nan)
+        return due
+
+
 class EmulatedUnit:
-    """The simulation's own model of the unit, with a revert timer. A set-point of NaN leaves it neutral."""
+    """The simulation's own model of the unit, with revert timers. A set-point of NaN leaves it neutral."""
 
     def __init__(self, spec: DeviceSpec, plan: Hardware, clock: ModelClock) -> None:
         self.clock, self.weather = clock, plan.weather.timed(plan.step_s)
         step_ms = max(100, round(plan.step_s * 1000 / STEPS))
         self.units = Units({key: [value] for key, value in spec.twin.items()}, step_ms, self.weather.at(0.0))
-        self.setpoint_kw = self._fallback_kw = math.nan
-        self._revert_at_s = math.inf
+        self._active, self.reactive = Timed(), Timed()
+
+    @property
+    def setpoint_kw(self) -> float:
+        return self._active.value
 
     def power_kw(self) -> float:
-        if time.perf_counter() >= self._revert_at_s:
-            self.command([self._fallback_kw])
+        if self._active.reverts():
+            self.command([self.setpoint_kw])
         self._catch_up()
         return float(self.units.power_kw[0, 0])
 
+    def reactive_kvar(self) -> float:
+        """It follows at once, and the limits that it is sent are taken to be within its rating."""
+        self.reactive.reverts()
+        return 0.0 if math.isnan(self.reactive.value) else self.reactive.value
+
+    def soc(self) -> float:
+        return float(self.units.state[0])
+
     def command(self, values_kw: Sequence[float], revert_s: float = 0, fallback_kw: float = math.nan) -> None:
         """Take a set-point. Unless another comes within `revert_s` (0: never), go to `fallback_kw`."""
-        self.setpoint_kw, self._fallback_kw = values_kw[0], fallback_kw
-        self._revert_at_s = time.perf_counter() + (revert_s or math.inf)
+        self._active.set(values_kw[0], revert_s, fallback_kw)
         self.units.command(slice(0, 1), self._catch_up(), self.setpoint_kw, math.inf, 0)
 
     def _catch_up(self) -> float:
@@ -72,6 +101,13 @@ class EmulatedGrid:
         self.unit_kw[sent] = np.array(plan.neutral_kw)[sent]
         self.inside = {row: unit for row, unit in units.items() if row not in sent}
         self.base_kw: float | None = None
+        self.reactive = Timed()
+
+    def reactive_kvar(self) -> float:
+        return math.nan
+
+    def soc(self) -> float:
+        return math.nan
 
     def power_kw(self) -> float:
         self.unit_kw[list(self.inside)] = [unit.power_kw() for unit in self.inside.values()]

@@ -1,42 +1,54 @@
-"""An emulated device's registers: the scenario's own map, or SunSpec's models."""
+"""An emulated device's registers, and those of a scenario's own map."""
 
-import asyncio
 import math
 import struct
 from collections.abc import Sequence
-from typing import Any
-
-from pymodbus.constants import ExcCodes
-from pymodbus.simulator import DataType, SimData, SimDevice
 
 from aggbench.formats.signals import Signal, WireError
 from aggbench.simulators.lab.devices.spec import DeviceSpec
-from aggbench.simulators.lab.devices.sunspec import END, MARKER, POINTS, WATTS
+from aggbench.simulators.lab.emulator.habits import is_turn, no_value
 from aggbench.simulators.lab.emulator.plants import Plant
 
-LENGTHS = {1: 66, 103: 50, 121: 30, 123: 24, 701: 153, 704: 65}
-# Where a model has signed numbers, which say "not implemented" as 0x8000; the rest say it as 0xFFFF.
-SIGNED = {
-    1: [67],
-    103: [6, 13, 14, 15, *range(17, 24), 26, 28, 30, *range(31, 38)],
-    121: [4, *range(8, 12), *range(13, 17), *range(22, 32)],
-    123: [10, 15, 16, 17, 23, 24, 25],
-    701: [*range(10, 15), *range(35, 46), *range(64, 69), *range(87, 92), *range(113, 123)],
-    704: [24, 26, 28, 29, 38, 40, 42, 43, *range(53, 59)],
-}
-ZERO = {103: [24, 25], 701: [*range(19, 35), *range(48, 64), *range(71, 87), *range(94, 110), *range(123, 155)]}
-ZERO |= {704: [25, 27, 39, 41]}  # counters, text, and the low words of signed 32-bit numbers
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, BUSY = 1, 2, 3, 4, 6
+EXPONENT = Signal("int16")
 
 
 class Registers:
-    """`delay_s` and `exception` make it a slow or a failing device."""
+    """`delay_s` and `exception` make it a slow or a failing device, also while it is served."""
 
     def __init__(self, spec: DeviceSpec, plant: Plant) -> None:
-        self.spec, self.plant = spec, plant
+        self.spec, self.habits, self.plant = spec, spec.habits, plant
         self.words: dict[int, int] = {}
         self.writable: set[int] = set()
-        self.delay_s, self.exception = 0.0, 0
-        self.writes = 0
+        self.delay_s, self.exception = spec.habits.delay_s, 0
+        self.requests = self.writes = self._readings = 0
+
+    def read(self, span: range) -> list[int] | int:
+        """Return registers, or the code of an exception."""
+        if any(place not in self.words for place in span):
+            return ILLEGAL_ADDRESS
+        try:
+            self.measure(span)
+        except WireError:
+            return DEVICE_FAILURE
+        return [self.words[place] for place in span]
+
+    def write(self, span: range, values: Sequence[int]) -> int:
+        """Return the code of an exception, or 0."""
+        if any(place not in self.writable for place in span):
+            return ILLEGAL_ADDRESS
+        self.writes += 1
+        if self.habits.ignores_writes:
+            return 0
+        before = {place: self.words[place] for place in span}
+        self.words.update(zip(span, values, strict=True))
+        try:
+            if not self.habits.ignores_setpoints:
+                self.obey(span)
+        except WireError:
+            self.words.update(before)
+            return ILLEGAL_VALUE
+        return 0
 
     def get(self, signal: Signal) -> float:
         return signal.from_registers([self.words[signal.address + i] for i in range(signal.size)])
@@ -44,124 +56,54 @@ class Registers:
     def put(self, signal: Signal, value: float) -> None:
         self.words.update(enumerate(signal.to_registers(value), signal.address))
 
-    def measure(self) -> None:
+    def blank(self, signal: Signal) -> None:
+        words = struct.unpack(f">{signal.size}H", no_value(signal))
+        self.words.update(enumerate(words if signal.word_order == "big" else words[::-1], signal.address))
+
+    def is_blank_turn(self) -> bool:
+        self._readings += 1
+        return is_turn(self._readings, self.habits.no_value_every)
+
+    def measure(self, span: range) -> None:
         raise NotImplementedError
 
     def obey(self, written: range) -> None:
         raise NotImplementedError
 
-    async def access(self, function: int, start: int, address: int, count: int, block: list[int], values: Any) -> Any:
-        span = range(address, address + count)
-        if self.delay_s:
-            await asyncio.sleep(self.delay_s)
-        if self.exception:
-            return ExcCodes(self.exception)
-        if function not in (3, 4, 6, 16):
-            return ExcCodes.ILLEGAL_FUNCTION
-        if any(place not in (self.writable if values else self.words) for place in span):
-            return ExcCodes.ILLEGAL_ADDRESS
-        try:
-            if values:
-                self.writes += 1
-                self.words.update(zip(span, values, strict=True))
-                self.obey(span)
-            else:
-                self.measure()
-        except WireError:
-            return ExcCodes.ILLEGAL_VALUE if values else ExcCodes.DEVICE_FAILURE
-        block[address - start : address - start + count] = [self.words[place] for place in span]
-        return None
-
-
-def served(devices: Sequence[Registers]) -> list[SimDevice]:
-    """Return what pymodbus serves on one port. Devices with the same unit id are told apart by their registers."""
-
-    def unit(unit_id: int) -> SimDevice:
-        members = [device for device in devices if device.spec.unit_id == unit_id]
-        first, last = min(min(device.words) for device in members), max(max(device.words) for device in members)
-
-        async def access(function: int, start: int, address: int, *rest: Any) -> Any:
-            device = max(members, key=lambda device: address in (device.writable if rest[-1] else device.words))
-            return await device.access(function, start, address, *rest)
-
-        return SimDevice(unit_id, SimData(first, count=last - first + 1, datatype=DataType.REGISTERS), action=access)
-
-    return [unit(unit_id) for unit_id in {device.spec.unit_id for device in devices}]
-
 
 class MappedRegisters(Registers):
-    """Holding and input registers are one table here, so a set-point may share the power's address."""
+    """Holding and input registers are one table here, so a set-point may share the power's address.
+
+    A scale factor is -1 if the rating then fits, and else the least that makes it.
+    """
 
     def __init__(self, spec: DeviceSpec, plant: Plant) -> None:
         super().__init__(spec, plant)
-        self.signals = spec.signals
+        self.signals = {key: signal for key, signal in spec.signals.items() if key not in spec.habits.lacks}
         self.held = {"setpoint": math.nan, "revert": spec.revert_s * spec.watchdog, "enable": math.nan}
+        self._enabled = False
+        factored = [signal for signal in self.signals.values() if signal.scale_address is not None]
+        most_kw = spec.twin.get("rated_kw", spec.plausible_kw)
+        exponent = next((e for e in range(-1, 10) if all(most_kw < 32_000 * s.scale * 10**e for s in factored)), 10)
         for key, signal in self.signals.items():
+            if signal.scale_address is not None:
+                self.words[signal.scale_address] = EXPONENT.to_registers(exponent)[0]
+                self.signals[key] = signal.scaled(exponent)
             self.put(signal, 0)
             if key != "power":
                 self.writable.update(range(signal.address, signal.address + signal.size))
 
-    def measure(self) -> None:
-        self.put(self.signals["power"], self.plant.power_kw())
+    def measure(self, span: range) -> None:
+        power = self.signals["power"]
+        if power.address in span and self.is_blank_turn():
+            self.blank(power)
+        elif power.address in span:
+            self.put(power, self.plant.power_kw())
 
     def obey(self, written: range) -> None:
         changed = [key for key, signal in self.signals.items() if key != "power" and signal.address in written]
         self.held.update({key: self.get(self.signals[key]) for key in changed})
-        enabled = "enable" not in self.signals or self.held["enable"] == self.spec.enable_value
-        if changed != ["revert"]:
-            self.plant.command([self.held["setpoint"] if enabled else math.nan], self.held["revert"])
-
-
-class SunSpecRegisters(Registers):
-    """PV has the models 103, 121 and 123, and anything else 701 and 704."""
-
-    def __init__(self, spec: DeviceSpec, plant: Plant, base: int = 40000) -> None:
-        super().__init__(spec, plant)
-        models = (1, 103, 121, 123) if spec.twin.get("kind") == "pv" else (1, 701, 704)
-        self.meter, self.control = models[1], models[-1]
-        self.starts: dict[int, int] = {}
-        words = list(MARKER)
-        for model in models:
-            self.starts[model] = base + len(words)
-            body = [
-                0x8000 if i in SIGNED[model] else 0 if i in ZERO.get(model, ()) else 0xFFFF
-                for i in range(LENGTHS[model] + 2)
-            ]
-            if model == 1:
-                texts = ("aggbench", "emulated " + spec.twin.get("kind", "grid"), "", "1", spec.name)
-                packed = struct.pack("32s32s16s16s32s", *(text.encode("ascii", "replace") for text in texts))
-                body[2:67] = [*struct.unpack(">64H", packed), spec.unit_id]
-            words += [model, LENGTHS[model], *body[2:]]
-        self.words = dict(enumerate([*words, END, 0], base))
-        for name in POINTS[self.control]:
-            signal = self.point(self.control, name)
-            self.put(signal, {"WMaxLimPct_SF": -2, "WMaxLimPct": 10_000}.get(name, 0))
-            if not name.endswith("_SF"):
-                self.writable.update(range(signal.address, signal.address + signal.size))
-        if 121 in models:
-            self._put_scaled(121, "WMax", spec.twin["rated_kw"] * 1000)
-
-    def point(self, model: int, name: str) -> Signal:
-        offset, kind = POINTS[model][name]
-        return Signal(kind, address=self.starts[model] + offset)
-
-    def measure(self) -> None:
-        self._put_scaled(self.meter, "W", -1000 * self.plant.power_kw())
-
-    def obey(self, written: range) -> None:
-        now = {name: self.get(self.point(self.control, name)) for name in POINTS[self.control]}
-        if self.control == 123:
-            limit_kw = -now["WMaxLimPct"] * 10 ** now["WMaxLimPct_SF"] / 100 * self.spec.twin["rated_kw"]
-            self.plant.command([limit_kw if now["WMaxLim_Ena"] == 1 else math.nan], now["WMaxLimPct_RvrtTms"])
-        elif now["WSetEna"] == 1 and now["WSetMod"] == WATTS:
-            factor = -(10 ** now["WSet_SF"]) / 1000
-            fallback_kw = now["WSetRvrt"] * factor if now["WSetEnaRvrt"] == 1 else math.nan
-            self.plant.command([now["WSet"] * factor], now["WSetRvrtTms"], fallback_kw)
-        else:
-            self.plant.command([math.nan])
-
-    def _put_scaled(self, model: int, name: str, watts: float) -> None:
-        """The scale factor follows the value, as in many inverters."""
-        exponent = next((e for e in range(-1, 10) if abs(watts) < 32_000 * 10**e), 10)
-        self.put(self.point(model, name), watts / 10**exponent)
-        self.put(self.point(model, f"{name}_SF"), exponent)
+        was_enabled = self._enabled and "enable" in self.signals
+        self._enabled = "enable" not in self.signals or self.held["enable"] == self.spec.enable_value
+        if changed != ["revert"] and not (self.habits.enable_edge and was_enabled and self._enabled):
+            self.plant.command([self.held["setpoint"] if self._enabled else math.nan], self.held["revert"])

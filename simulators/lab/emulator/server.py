@@ -6,20 +6,16 @@ Its models stand still until a further line says that the run has begun.
 
 import asyncio
 import json
-import logging
 import sys
-import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from pydantic import TypeAdapter
 
 from aggbench.formats.errors import RunError
-from aggbench.formats.signals import WireError, read_datagram, write_sample
 from aggbench.simulators.lab.devices.spec import UDP, DeviceSpec
 from aggbench.simulators.lab.emulator.plants import EmulatedGrid, EmulatedUnit, ModelClock, Plant
+from aggbench.simulators.lab.emulator.stream import Stream
 from aggbench.simulators.lab.hardware import Hardware
 from aggbench.simulators.lab.processes import LOOPBACK
 from aggbench.simulators.lab.remote.wireform import unpack
@@ -27,56 +23,12 @@ from aggbench.simulators.lab.remote.wireform import unpack
 if TYPE_CHECKING:
     from aggbench.simulators.lab.emulator.registers import Registers
 
-SAMPLES_PER_DATAGRAM = {"villas": 2, "gtnet": 1}
-
-
-class Stream(asyncio.DatagramProtocol):
-    """Sends samples to `peer`, or else to whoever last sent it a set-point."""
-
-    def __init__(self, specs: Sequence[DeviceSpec], plants: Mapping[str, Plant], peer: Any) -> None:
-        self.specs, self.plants, self.peer, self.fixed = specs, plants, peer, peer is not None
-        self.protocol = specs[0].protocol
-        self.writes = 0
-
-    def connection_made(self, transport: Any) -> None:
-        self.transport = transport
-
-    def datagram_received(self, data: bytes, addr: Any) -> None:
-        self.writes += 1
-        with suppress(WireError):
-            for sample in read_datagram(self.protocol, data):
-                self.peer = self.peer if self.fixed else addr
-                for spec in filter(lambda spec: spec.write, self.specs):
-                    first = spec.signals["setpoint"]
-                    values = [
-                        replace(first, index=first.index + i).from_values(sample.values) for i in range(spec.values)
-                    ]
-                    self.plants[spec.name].command(values, spec.revert_s * spec.watchdog)
-
-    async def send(self, speed: float) -> None:
-        together = SAMPLES_PER_DATAGRAM[self.protocol]
-        sequence, waiting = 0, []
-        while not self.transport.is_closing():
-            with suppress(WireError):  # a value that does not fit is a lost sample
-                waiting.append(write_sample(self.protocol, self._values(sequence), sequence, time.time_ns()))
-            if len(waiting) == together:
-                if self.peer:
-                    self.transport.sendto(b"".join(waiting), self.peer)
-                waiting = []
-            sequence += 1
-            await asyncio.sleep(self.specs[0].poll_s / speed / together)
-
-    def _values(self, sequence: int) -> bytes:
-        values = {}
-        for spec in self.specs:
-            values[spec.signals["power"].index] = spec.signals["power"].to_bytes(self.plants[spec.name].power_kw())
-            if spec.counter is not None:
-                values[spec.counter] = (sequence % 2**32).to_bytes(4, "big")
-        return b"".join(values.get(index, bytes(4)) for index in range(max(values) + 1))
-
 
 class Emulator:
-    """A device without a port gets a free one. Devices that share a port in the scenario share it here."""
+    """A device without a port gets a free one. Devices that share a port in the scenario share it here.
+
+    One on a serial port gets a pseudo-terminal, whose name is then its port.
+    """
 
     def __init__(self, plan: Hardware, host: str = LOOPBACK) -> None:
         self.plan, self.host, self.clock = plan, host, ModelClock(plan.speed)
@@ -86,7 +38,7 @@ class Emulator:
             name: units.get(spec.row) or EmulatedGrid(spec, plan, self.clock, units)
             for name, spec in self.specs.items()
         }
-        self.ports: dict[str, int] = {}
+        self.ports: dict[str, int | str] = {}
         self.faces: dict[str, Registers | Stream] = {}  # each device's registers or stream
         self._servers: list[Any] = []
         self._tasks: list[asyncio.Task[None]] = []
@@ -96,18 +48,18 @@ class Emulator:
         if not held:
             self.clock.start()
         groups: dict[object, list[DeviceSpec]] = {}
-        for name, spec in self.specs.items():
-            place = spec.stream if spec.protocol in UDP else (spec.host, spec.port) if spec.port else name
+        for spec in self.specs.values():
+            place = spec.stream if spec.protocol in UDP else (spec.host, spec.port) if spec.port else spec.line
             groups.setdefault(place, []).append(spec)
         for specs in groups.values():
             first = specs[0]
-            port = self.ports.get(first.name, first.port or 0)
+            port = 0 if first.serial else int(self.ports.get(first.name, first.port or 0))
             try:
-                port = await (self._stream if first.protocol in UDP else self._registers)(specs, port)
+                served = await (self._stream if first.protocol in UDP else self._registers)(specs, port)
             except (OSError, RuntimeError, TypeError):
                 cure = "give it a port that is free and above 1023, or none"
                 raise RunError(f"device {first.name}: cannot be served on {self.host}:{port}; {cure}") from None
-            self.ports |= {spec.name: port for spec in specs}
+            self.ports |= {spec.name: served for spec in specs}
         self._tasks.append(asyncio.create_task(self._keep_time()))
 
     async def stop(self) -> None:
@@ -118,20 +70,19 @@ class Emulator:
         self._tasks, self._servers = [], []
         await asyncio.sleep(0)
 
-    async def _registers(self, specs: Sequence[DeviceSpec], port: int) -> int:
-        from pymodbus.server import ModbusTcpServer
+    async def _registers(self, specs: Sequence[DeviceSpec], port: int) -> int | str:
+        from aggbench.simulators.lab.emulator.gateway import Gateway
+        from aggbench.simulators.lab.emulator.registers import MappedRegisters
+        from aggbench.simulators.lab.emulator.sunspec import SunSpecRegisters
 
-        from aggbench.simulators.lab.emulator.registers import MappedRegisters, SunSpecRegisters, served
-
-        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
         for spec in specs:
             kind = SunSpecRegisters if spec.protocol == "sunspec" else MappedRegisters
             self.faces.setdefault(spec.name, kind(spec, self.plants[spec.name]))
         faces: list[Any] = [self.faces[spec.name] for spec in specs]
-        server: Any = ModbusTcpServer(served(faces), address=(self.host, port))
-        await server.serve_forever(background=True)
-        self._servers.append(server)
-        return server.transport.sockets[0].getsockname()[1]
+        self._servers.append(gateway := Gateway(faces))
+        if specs[0].serial and sys.platform != "win32":
+            return await gateway.serve_terminal()
+        return await gateway.serve_tcp(self.host, port)
 
     async def _stream(self, specs: Sequence[DeviceSpec], port: int) -> int:
         first = specs[0]

@@ -21,6 +21,7 @@ from typing import Any
 from mosaik_api_v3.connection import FAILURE, REQUEST, SUCCESS, encode
 
 from aggbench.formats.errors import RunError
+from aggbench.simulators.base import Timing
 from aggbench.simulators.lab.processes import LOOPBACK, NAP_S, Stopped, child_process
 
 MAX_MESSAGE_BYTES = 2**29
@@ -70,8 +71,8 @@ class Place:
 class Remote:
     """Every failure is a RunError that names the simulator."""
 
-    def __init__(self, name: str, place: Place, stop: threading.Event) -> None:
-        self.name, self.place, self._stop = name, place, stop
+    def __init__(self, name: str, place: Place, timing: Timing, stop: threading.Event) -> None:
+        self.name, self.place, self.timing, self._stop = name, place, timing, stop
         self.where = place.connect or place.cmd
         self.meta: dict[str, Any] = {}
         self.round_trip_s = 0.0  # of the last call

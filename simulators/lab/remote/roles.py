@@ -20,15 +20,20 @@ from aggbench.simulators.recording import Recorder, Row
 class Entity:
     """One entity of someone else's simulator, which is stepped at each electrical step."""
 
-    def __init__(self, other: ThirdParty, clock: WallClock, model: str, needed: list[str], settings: object) -> None:
-        self.other, self.clock = other, clock
-        self.eid = other.create(model, needed, settings)
+    def __init__(
+        self, other: ThirdParty, clock: WallClock, model: str, inputs: list[str], outputs: list[str], settings: object
+    ) -> None:
+        self.other, self.clock, self.model = other, clock, model
+        self.eid = other.create(model, inputs, outputs, settings)
         self.known = other.attributes(model)
 
+    def takes(self, attribute: str) -> bool:
+        return self.other.takes(self.model, attribute)
+
     def exchange(self, time_ms: int, inputs: Mapping[str, object], *outputs: str) -> Mapping[str, object]:
-        """Only the attributes that it has declared are passed, either way."""
+        """Only the attributes that it has declared are passed, though it may have declared `any_inputs`."""
         self.clock.wait(time_ms)
-        given = {name: value for name, value in inputs.items() if name in self.known and value is not None}
+        given = {name: value for name, value in inputs.items() if self.takes(name) and value is not None}
         wanted = [name for name in outputs if name in self.known]
         return self.other.exchange(time_ms, {self.eid: given}, {self.eid: wanted})[self.eid]
 
@@ -40,7 +45,7 @@ class ThirdPartyGrid:
         if settings.load().profiles or (settings.watch and settings.watch.point.watched):
             cure = "a watched branch and grid.profiles need aggbench's own grid; remove them, or the simulator"
             raise other.remote.error("gives only the flow at the grid connection", cure)
-        self.entity, self.recorder = Entity(other, clock, "Grid", ["power_kw", "grid_kw"], settings), recorder
+        self.entity, self.recorder = Entity(other, clock, "Grid", ["power_kw"], ["grid_kw"], settings), recorder
 
     def solve(self, time_ms: int, draw: Draw) -> Row:
         names = ("grid_kw", "neutral_flow_kw", "min_vm_pu")
@@ -50,7 +55,7 @@ class ThirdPartyGrid:
             found["neutral_flow_kw"] = found["grid_kw"] + float(np.sum(draw.neutral_kw - draw.power_kw))
         if np.isnan(found["grid_kw"]):
             self.recorder.event(time_ms, "grid", "power_flow_failed")
-        return {**found, "base_kw": draw.base_kw if "base_kw" in self.entity.known else np.nan}
+        return {**found, "base_kw": draw.base_kw if self.entity.takes("base_kw") else np.nan}
 
 
 class ThirdPartyDso(Simulator[DsoSetup]):
@@ -64,7 +69,7 @@ class ThirdPartyDso(Simulator[DsoSetup]):
         self.requested_kw, self.up = 0.0, True
 
     def setup(self, settings: DsoSetup) -> None:
-        self.entity = Entity(self.other, self.clock, self.model, ["outbox"], settings)
+        self.entity = Entity(self.other, self.clock, self.model, [], ["outbox"], settings)
 
     def advance(self, time_ms: int, inputs: Inputs) -> int:
         inbox, messages = [], []
@@ -86,7 +91,7 @@ class ThirdPartyDso(Simulator[DsoSetup]):
 
 def third_party_controller(other: ThirdParty, name: str, settings: Mapping[str, object]) -> type[Controller]:
     """Return a controller that passes each message and timer on as one step of the simulator."""
-    eid = other.create("Controller", ("inbox", "outbox"), {**settings, "name": name})
+    eid = other.create("Controller", ["inbox"], ["outbox"], {**settings, "name": name})
     wanted = [attribute for attribute in ("outbox", "events") if attribute in other.attributes("Controller")]
 
     class RemoteController(Controller):
@@ -100,7 +105,8 @@ def third_party_controller(other: ThirdParty, name: str, settings: Mapping[str, 
             return self._step(now_ms, [])
 
         def _step(self, now_ms: int, inbox: list[Message]) -> Actions:
-            other.step(max(now_ms, 0), {eid: {"inbox": inbox}})
+            time_ms = max(now_ms, 0)
+            other.step(time_ms, {eid: {"inbox": inbox}}, time_ms)  # another message may come at any moment
             self.wake_ms = other.next_ms
             answer = other.get({eid: wanted})[eid]
             try:

@@ -31,11 +31,20 @@ class ThirdParty:
         lists = (models[model].get(key) for key in ("attrs", "trigger", "non-trigger", "persistent", "non-persistent"))
         return [str(name) for names in lists if isinstance(names, list) for name in names]
 
+    def takes(self, model: str, attribute: str) -> bool:
+        return attribute in self.attributes(model) or bool(self.remote.meta["models"][model].get("any_inputs"))
+
     def create(
-        self, model: str, needed: Sequence[str], settings: Any, params: Mapping[str, object] | None = None
+        self,
+        model: str,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        settings: Any,
+        params: Mapping[str, object] | None = None,
     ) -> str:
         """Make one entity, and return its id. It is given `settings` if its model takes them."""
-        if lacking := [name for name in needed if name not in self.attributes(model)]:
+        lacking = [name for name in inputs if not self.takes(model, name)]
+        if lacking := lacking + [name for name in outputs if name not in self.attributes(model)]:
             has = ", ".join(dict.fromkeys(self.attributes(model))) or "none"
             raise self.remote.error(
                 f"lacks the attribute {' and '.join(lacking)} in its model {model}", f"it has {has}"
@@ -53,14 +62,22 @@ class ThirdParty:
 
     def exchange(self, time_ms: int, inputs: Values, outputs: Mapping[str, Sequence[str]]) -> Values:
         """Bring it to a time, and return the outputs. Those that it leaves out are None."""
+        timing, fed = self.remote.timing, any(inputs.values())
+        # As in mosaik, it may go ahead until an input could trigger it, or else until the run is over.
+        triggered = fed and not self._time_based
+        free_ms = max(timing.end_ms, time_ms) + timing.step_ms
         while self.next_ms is not None and self.next_ms < time_ms:
-            self.step(self.next_ms, self._held)
-        if self.next_ms == time_ms or not self._time_based:
-            self.step(time_ms, inputs)
+            self.step(self.next_ms, self._held, time_ms - self.tick_ms if triggered else free_ms)
+        if self.next_ms in (time_ms, None) or triggered:
+            self.step(time_ms, inputs, time_ms + timing.step_ms - self.tick_ms if triggered else free_ms)
         self._held = inputs
         return self.get(outputs)
 
-    def step(self, time_ms: int, inputs: Values) -> None:
+    def next_exchange_ms(self, time_ms: int) -> int:
+        """Return the next time after an exchange at which it would take an input, at least a step later."""
+        return max(time_ms + self.remote.timing.step_ms, self.next_ms or 0 if self._time_based else 0)
+
+    def step(self, time_ms: int, inputs: Values, max_advance_ms: int) -> None:
         if not self._ready:
             self._ready = True
             self.remote.call("setup_done")
@@ -68,7 +85,7 @@ class ThirdParty:
         given = {
             eid: {name: {SOURCE: plain(v)} for name, v in values.items()} for eid, values in inputs.items() if values
         }
-        asked = self.remote.call("step", time, given, *(() if self._old else (time,)))
+        asked = self.remote.call("step", time, given, *(() if self._old else (max_advance_ms // self.tick_ms,)))
         if (asked is not None or self._time_based) and (type(asked) is not int or asked <= time):
             raise self.remote.error(f"answered `step` with {asked!r:.40}", f"return a whole time after {time}")
         self.next_ms = None if asked is None else asked * self.tick_ms
