@@ -96,7 +96,7 @@ class HabitSettings(Table):
     """Emulator: it speaks this, whatever the device's `framing` says."""
     lacks: list[Literal["setpoint", "revert", "enable"]] = Field(default_factory=list, examples=[["revert"]])
     """Emulator: registers that it does not have. SunSpec can lack `revert`."""
-    models: list[int] | None = Field(None, max_length=20, examples=[[113, 121, 123]])
+    models: list[int] | None = Field(None, max_length=30, examples=[[113, 121, 123]])
     """Emulator: its SunSpec models, after model 1."""
     base: int | None = Field(None, ge=0, le=63_000, examples=[1000])
     """Emulator: where they start, whatever the device's `base` says."""

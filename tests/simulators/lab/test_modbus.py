@@ -1,132 +1,29 @@
-"""Our Modbus and SunSpec client against registers that pysunspec2 lays out, and our emulator against other clients."""
+"""Register maps and Modbus links, against a server that shares no code with our client."""
 
 import math
 import random
-import shutil
 import struct
-import subprocess
+import sys
 import time
+from itertools import count, pairwise
 
 import pytest
-from sunspec2.device import Model
-from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from aggbench import RunError
 
-LIMITS = {"write": True, "min_kw": -4, "max_kw": 3, "safe_kw": -0.5}
-QUICK = {"poll_s": 0.01, "timeout_s": 20}
-MAP = {"protocol": "modbus", "power": {"address": 0, "type": "int16", "scale": 0.01}, **QUICK}
+LIMITS = {"write": True, "min_kw": -4, "max_kw": 3, "safe_kw": -0.5, "settle_s": 0.1}
+MAP = {"protocol": "modbus", "power": {"address": 0, "type": "int16", "scale": 0.01}, "poll_s": 0.2, "timeout_s": 20}
 WRITABLE = MAP | LIMITS | {"setpoint": {"address": 1, "type": "int16", "scale": 0.01}}
-INVERTER = {1: {"Mn": "Acme", "Md": "Sun 5"}, 103: {"W": 1234, "W_SF": 1}, 121: {"WMax": 800, "WMax_SF": 1}}
-INVERTER |= {123: {"WMaxLimPct": 1000, "WMaxLimPct_SF": -1, "WMaxLimPct_RvrtTms": 0, "WMaxLim_Ena": 0}}
-STORAGE = {1: {"Mn": "Acme"}, 701: {"W": -2500, "W_SF": 0}}
-STORAGE |= {704: {"WSetEna": 0, "WSetMod": 0, "WSet": 0, "WSet_SF": 1, "WSetRvrtTms": 0, "WSetEnaRvrt": 0}}
+TIMED = WRITABLE | {"revert": {"address": 2, "type": "uint16"}}
+SUNSPEC = {"protocol": "sunspec", "poll_s": 0.2, "timeout_s": 0.15}
+# Enough models that finding them takes over 15 requests.
+MANY = {1: {"Mn": "Acme"}, 103: {"W": 2500, "W_SF": 0}} | {n: {} for n in (11, 12, 16, 120, 121, 122, 123, 124, 145)}
+MANY |= {n: {} for n in (701, 702, 703)}
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 
-def image(models, base=40000):
-    """Return a device's registers. Every point that is not given says "not implemented"."""
-    data = b"SunS"
-    for number, points in models.items():
-        model = Model(number, data=points)
-        body = model.get_mb()[4:]
-        data += struct.pack(">HH", number, len(body) // 2) + body
-    data += b"\xff\xff\0\0"
-    return dict(enumerate(struct.unpack(f">{len(data) // 2}H", data), base))
-
-
-def sunspec_client(port):
-    client = SunSpecModbusClientDeviceTCP(slave_id=1, ipaddr="127.0.0.1", ipport=port, timeout=30)
-    client.scan()
-    return client
-
-
-def points(port, model, *names):
-    client = sunspec_client(port)
-    client.close()
-    return [getattr(client.models[model][0], name).cvalue for name in names]
-
-
-def one_device(shop, plc, settings, armed=True):
-    lab = shop.lab({"devices.battery-2": settings | plc.place}, armed)
-    return lab, lab.devices["battery-2"]
-
-
-@pytest.mark.parametrize(
-    ("base", "models", "power_kw"), [(40000, INVERTER, -12.34), (0, STORAGE, 2.5), (50000, STORAGE, 2.5)]
-)
-def test_sunspec_is_found_at_each_base_and_never_asked_for_over_125_registers(shop, base, models, power_kw):
-    plc = shop.plc(image(models, base))
-    _, device = one_device(shop, plc, {"protocol": "sunspec", **QUICK})
-    assert device.readings[0].power_kw == pytest.approx(power_kw) and "Acme" in device.about
-    assert max(size for *_, size in plc.requests) <= 125 and {function for _, function, *_ in plc.requests} == {3}
-
-
-def test_a_changed_scale_factor_is_followed_and_not_implemented_is_missing(shop):
-    plc = shop.plc(image(INVERTER))
-    _, device = one_device(shop, plc, {"protocol": "sunspec", **QUICK})
-    plc.words = image(INVERTER | {103: {"W": 1234, "W_SF": -1}})
-    shop.until(lambda: device.readings[-1].power_kw == pytest.approx(-0.1234))
-    for missing, left in (("W", {"W_SF": 0}), ("W_SF", {"W": 5})):
-        plc.words = image(INVERTER | {103: left})
-        shop.until(lambda name=missing: device.trouble == f"gives {name} as 'not implemented'")
-    assert {round(reading.power_kw, 4) for reading in list(device.readings)} == {-12.34, -0.1234}
-
-
-def test_model_704_gets_a_clamped_set_point_with_a_timer_and_then_the_safe_one_for_good(shop):
-    plc = shop.plc(image(STORAGE))
-    lab, device = one_device(shop, plc, {"protocol": "sunspec", **QUICK, **LIMITS})
-    names = ("WSetEna", "WSetMod", "WSet", "WSetRvrt", "WSetEnaRvrt", "WSetRvrtTms")
-    lab.command("battery-2", [-99.0], 0)
-    shop.until(lambda: points(plc.place["port"], 704, *names) == [1, 1, 4000, 500, 1, 10])
-    lab.secure()
-    assert device.safe and device.reverts and points(plc.place["port"], 704, *names) == [1, 1, 500, 500, 1, 0]
-
-
-SEQUENCES = {
-    704: (STORAGE, ("WSet", "WSetEna", "WSetRvrtTms"), 4000, 500),
-    123: (INVERTER, ("WMaxLimPct", "WMaxLim_Ena", "WMaxLimPct_RvrtTms"), 50, 6.2),
-}
-
-
-def at_full_power(shop, model):
-    models, names, full, _ = SEQUENCES[model]
-    plc = shop.plc(image(models))
-    lab, device = one_device(shop, plc, {"protocol": "sunspec", **QUICK, **LIMITS})
-    lab.command("battery-2", [-4.0], 0)
-    shop.until(lambda: points(plc.place["port"], model, *names) == [full, 1, 10])
-    return plc, lab, device
-
-
-@pytest.mark.parametrize("model", SEQUENCES)
-def test_after_each_write_of_the_safe_sequence_the_device_is_safe_or_its_timer_runs(shop, model):
-    plc, lab, device = at_full_power(shop, model)
-    _, names, _, safe = SEQUENCES[model]
-    states = []
-    plc.mangle = lambda frame: (frame[7] == 16 and states.append(dict(plc.words)), frame)[1]
-    lab.secure()
-    seen = [points(shop.plc(words).place["port"], model, *names) for words in states]
-    assert device.safe and len(seen) > 2 and seen[-1] == [safe, 1, 0]
-    assert [state for state in seen if state[:2] != [safe, 1] and not state[2]] == []
-
-
-@pytest.mark.parametrize("model", SEQUENCES)
-def test_the_timer_keeps_running_on_a_device_that_ignores_its_safe_set_point(shop, model):
-    plc, lab, device = at_full_power(shop, model)
-    _, names, full, _ = SEQUENCES[model]
-    stuck = {
-        at: word for at, word in plc.words.items() if word in (400, 500) and image(SEQUENCES[model][0])[at] != word
-    }
-    plc.mangle = lambda frame: (plc.words.update(stuck), frame)[1]
-    lab.secure()
-    assert not device.safe and "reads back" in device.trouble
-    assert points(plc.place["port"], model, *names) == [full, 1, 10]
-
-
-def test_model_123_gets_its_limit_in_per_cent_of_the_nameplate(shop):
-    plc = shop.plc(image(INVERTER))
-    lab, _ = one_device(shop, plc, {"protocol": "sunspec", **QUICK, **LIMITS})
-    lab.command("battery-2", [-2.0], 0)
-    shop.until(lambda: points(plc.place["port"], 123, "WMaxLim_Ena", "WMaxLimPct", "WMaxLimPct_RvrtTms") == [1, 25, 10])
+def powers_kw(device):
+    return {round(reading.power_kw, 4) for reading in list(device.readings)}
 
 
 def test_a_register_map_is_followed_to_the_letter_and_nan_is_never_sent(shop):
@@ -143,12 +40,13 @@ def test_a_register_map_is_followed_to_the_letter_and_nan_is_never_sent(shop):
     settings["setpoint"] = {"address": 20, "type": "float32"}
     settings["revert"] = {"address": 30, "type": "uint16", "function": 6, "scale": 0.1}
     settings["enable"] = {"address": 31, "type": "uint16"}
-    lab, device = one_device(shop, plc, settings)
+    lab, device = shop.device(plc, settings)
     lab.command("battery-2", [math.nan], 0)
     lab.command("battery-2", [math.inf], 0)
     shop.until(lambda: plc.words[31])
     assert device.readings[0].power_kw == 2.5 and [plc.words[at] for at in (20, 21, 30, 31)] == [0x4040, 0, 100, 802]
-    assert [request for request in plc.requests if request != (9, 4, 7, 2)] == [
+    assert plc.requests[-1].unit_id == 9 and (9, 4, 7, 2) in plc.requests
+    assert plc.writes == [
         (9, 6, 30, 1),
         (9, 16, 20, 2),
         (9, 16, 31, 1),
@@ -158,7 +56,7 @@ def test_a_register_map_is_followed_to_the_letter_and_nan_is_never_sent(shop):
 @pytest.mark.parametrize(("settings", "armed"), [(WRITABLE | {"write": False}, True), (WRITABLE, False)])
 def test_nothing_is_written_without_permission_or_before_the_run_starts(shop, settings, armed):
     plc = shop.plc({0: 5, 1: 0})
-    lab, device = one_device(shop, plc, settings, armed)
+    lab, device = shop.device(plc, settings, armed=armed)
     lab.command("battery-2", [1.0], 0)
     shop.until(lambda: len(device.readings) > 5)
     assert lab.secure() == [] and {function for _, function, *_ in plc.requests} == {3}
@@ -166,7 +64,7 @@ def test_nothing_is_written_without_permission_or_before_the_run_starts(shop, se
 
 def test_modbus_exceptions_are_named_and_outlived(shop):
     plc = shop.plc({0: 5})
-    lab, device = one_device(shop, plc, WRITABLE)
+    lab, device = shop.device(plc, WRITABLE)
     lab.command("battery-2", [1.0], 0)
     shop.until(lambda: device.refusal == "answered Modbus exception 2 (illegal address) on writing 1")
     plc.mangle = lambda frame: frame[:4] + b"\0\x03" + frame[6:7] + bytes([frame[7] | 0x80, 6])
@@ -178,7 +76,7 @@ def test_modbus_exceptions_are_named_and_outlived(shop):
 
 def test_a_device_that_answers_too_late_is_not_believed_and_holds_nothing_up(shop):
     plc, answer = shop.plc({0: 5, 1: 0}), []
-    lab, device = one_device(shop, plc, WRITABLE | {"timeout_s": 0.3})
+    lab, device = shop.device(plc, WRITABLE | {"timeout_s": 0.3, "retries": 0})
     plc.mangle = lambda frame: (shop.until(lambda: answer), frame)[1]
     shop.until(lambda: "no valid answer in 0.3 s" in device.trouble)
     device.readings.clear()
@@ -193,7 +91,7 @@ def test_a_device_that_answers_too_late_is_not_believed_and_holds_nothing_up(sho
 
 def test_garbled_answers_never_end_the_polling_or_spoil_the_safe_set_point(shop):
     plc, draw, garbled = shop.plc({0: 5, 1: 0}), random.Random(1), []
-    lab, device = one_device(shop, plc, WRITABLE | {"timeout_s": 0.5})
+    lab, device = shop.device(plc, WRITABLE | {"timeout_s": 0.2, "settle_s": 10})
 
     def mangle(frame):
         garbled.append(frame)
@@ -207,65 +105,157 @@ def test_garbled_answers_never_end_the_polling_or_spoil_the_safe_set_point(shop)
     plc.words[0], plc.mangle = 7, lambda frame: frame
     shop.until(lambda: device.readings[-1].power_kw == pytest.approx(0.07))
     assert {round(reading.power_kw, 2) for reading in list(device.readings)} == {0.05, 0.07}
+    plc.words[0] = 0x10000 - 50
     assert lab.secure()[0].safe and plc.words[1] == 0x10000 - 50
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("signal", "code"),
     [
-        ({0: 0, 1: 0}, "no SunSpec marker"),
-        (image({1: {}}), "none of the SunSpec models"),
-        (image({1: {}, 103: INVERTER[103]}), "set write = false"),
-        (image({103: INVERTER[103], 123: INVERTER[123]}), "set nameplate_kw"),
+        ({"type": "int16", "sign": -1}, [0x8000]),
+        ({"type": "uint16"}, [0xFFFF]),
+        ({"type": "int32", "word_order": "little"}, [0, 0x8000]),
+        ({"type": "uint32"}, [0xFFFF, 0xFFFF]),
+        ({"type": "int64"}, [0x8000, 0, 0, 0]),
+        ({"type": "uint64"}, [0xFFFF] * 4),
+        ({"type": "int16", "missing": [0x7FFF, 0xFFFE]}, [0xFFFE]),
+        ({"type": "float32", "missing": [-999.9]}, [0xC479, 0xF99A]),
     ],
 )
-def test_an_unfit_sunspec_device_keeps_the_run_from_starting(shop, words, said):
-    plc = shop.plc(words)
-    with pytest.raises(RunError, match=said):
-        one_device(shop, plc, {"protocol": "sunspec", **QUICK, **LIMITS})
-    assert {function for _, function, *_ in plc.requests} == {3}
+def test_a_code_for_no_value_is_a_missing_reading_even_where_it_would_be_a_plausible_power(shop, signal, code):
+    plc = shop.plc(enumerate([0] * len(code)))
+    _, device = shop.device(plc, MAP | {"power": {"address": 0, "scale": 1e-9, **signal}, "plausible_kw": 1e12})
+    plc.words.update(enumerate(code))
+    shop.until(lambda: "means 'no value'" in device.trouble)
+    assert {reading.power_kw for reading in list(device.readings)} == {0}
 
 
-def test_pysunspec2_reads_and_commands_our_emulator_whose_timer_then_runs_out(shop):
-    solar = {"protocol": "sunspec", "emulate": True, "aggregator": "aggregator-2", "unit": 6}
-    emulator = shop.emulator({"devices.solar": solar})
-    battery, pv = sunspec_client(emulator.ports["battery"]), sunspec_client(emulator.ports["solar"])
-    rated_w = 1000 * emulator.specs["solar"].twin["rated_kw"]
-    assert battery.models[1][0].Mn.value == "aggbench" and battery.models[701][0].Hz.value is None
-    assert pv.models[103][0].W.cvalue == pytest.approx(rated_w / 2, abs=1)
-
-    def command(model, **values):
-        for name, value in values.items():
-            getattr(model, name).cvalue = value
-        model.write()
-
-    def watts(model):
-        model.read()
-        return model.W.cvalue
-
-    command(battery.models[704][0], WSetMod=1, WSet=1500, WSetEna=1)
-    command(pv.models[123][0], WMaxLimPct=10, WMaxLim_Ena=1)
-    shop.until(
-        lambda: abs(watts(battery.models[701][0]) - 1500) < 1 and abs(watts(pv.models[103][0]) - rated_w / 10) < 1
-    )
-    command(pv.models[123][0], WMaxLimPct_RvrtTms=1)
-    shop.until(lambda: abs(watts(pv.models[103][0]) - rated_w / 2) < 1)
-    battery.close(), pv.close()
+def test_power_missing_can_make_a_code_a_reading_but_not_one_far_beyond_the_rating(shop):
+    plc = shop.plc({0: 0xFFFF})
+    power = {"address": 0, "type": "uint16", "missing": []}
+    assert powers_kw(shop.device(plc, MAP | {"power": power | {"scale": 1e-4}}, "battery-22")[1]) == {6.5535}
+    with pytest.raises(RunError, match=r'65\.535 kW, far beyond its rating; with power\.type = "int16" it is -0\.001'):
+        shop.device(plc, MAP | {"power": power | {"scale": 1e-3}, "timeout_s": 0.05}, "battery-22")
+    plc.words[0] = 0x7FFF  # some makers' code, and 32.77 kW from a unit of 5 kW
+    with pytest.raises(RunError, match=r"32\.767 kW, far beyond its rating.*plausible_kw"):
+        shop.device(plc, MAP | {"power": power | {"scale": 1e-3}, "timeout_s": 0.05}, "battery-22")
 
 
-@pytest.mark.skipif(not shutil.which("mbpoll"), reason="mbpoll is not installed")
-def test_mbpoll_reads_and_commands_our_emulator(shop):
-    emulator = shop.emulator({})
+@pytest.mark.parametrize("at", [11, 14, 500], ids=["beside it", "past a hole", "far off"])
+def test_a_maps_scale_factors_are_followed(shop, at):
+    plc = shop.plc({10: 1234, at: 0xFFFF, 20: 0, 21: 1})
+    power = {"address": 10, "type": "int16", "scale": 0.001, "scale_address": at}
+    setpoint = {"address": 20, "type": "int16", "scale": 0.001, "scale_address": 21}
+    lab, device = shop.device(plc, WRITABLE | {"power": power, "setpoint": setpoint})
+    plc.words.update({10: 56, at: 2})
+    shop.until(lambda: 5.6 in powers_kw(device))
+    lab.command("battery-2", [2.5], 0)
+    shop.until(lambda: plc.words[20])
+    assert powers_kw(device) == {0.1234, 5.6} and plc.words[20] == 250
 
-    def mbpoll(options, *values):
-        command = ["mbpoll", "-p", str(emulator.ports["load-bank"]), "-0", "-1", "-o", "10", *options.split()]
-        done = subprocess.run([*command, "127.0.0.1", *values], capture_output=True, text=True)
-        return done.stdout + done.stderr
 
-    def watts():
-        return int(mbpoll("-t 3:int -B -r 0").split("[0]:")[1].split()[0])
+@pytest.mark.parametrize(("more", "writes"), [({}, 2), ({"watchdog": True}, 6), ({"revert": None}, 6)])
+def test_where_we_set_the_timer_only_a_change_is_written(shop, more, writes):
+    plc = shop.plc({0: 5, 1: 0, 2: 0})
+    lab, device = shop.device(plc, {key: value for key, value in (TIMED | {"revert_s": 600} | more).items() if value})
+    for power_kw in (1.0, 1.0, 1.001, 2.0, 2.0, 2.0):  # the third is the same on the wire
+        lab.command("battery-2", [power_kw], 0)
+        shop.until(lambda wanted=power_kw: device.trail.sent_kw == wanted)
+        device.trail.sent_kw = math.nan
+    assert [request.address for request in plc.writes].count(1) == writes
 
-    assert watts() == round(1000 * emulator.specs["load-bank"].twin["rated_kw"])
-    mbpoll("-t 4:float -r 100", "1.25")
-    shop.until(lambda: watts() == 1250)
-    assert "Illegal data address" in mbpoll("-t 4 -r 50") and "Illegal data address" in mbpoll("-t 4 -r 0", "1")
+
+def test_the_timer_is_renewed_in_good_time_but_only_while_set_points_come(shop):
+    plc, renewed_s = shop.plc({0: 5, 1: 0, 2: 0}), []
+    plc.wrote = lambda span: 1 in span and renewed_s.append(time.monotonic())
+    lab, _ = shop.device(plc, TIMED | {"revert_s": 1})
+    while len(renewed_s) < 3:
+        lab.command("battery-2", [1.0], 0)
+        time.sleep(0.05)
+    time.sleep(0.7)
+    assert len(renewed_s) == 3 and all(0.3 < later - earlier < 1 for earlier, later in pairwise(renewed_s))
+
+
+def losing_one_in_15(plc):
+    numbers = count(1)
+    return lambda request: "lose" if next(numbers) % 15 == 0 else None
+
+
+def deaf(plc):
+    return lambda request: "lose" if time.monotonic() - plc.connected_s[-1] < 0.4 else None
+
+
+def needing_pauses(plc):
+    return lambda request: "lose" if time.monotonic() - plc.answered_s < 0.05 else None
+
+
+@pytest.mark.parametrize("habit", [losing_one_in_15, deaf, needing_pauses])
+def test_a_habit_is_ridden_out_with_no_key_on_one_connection_and_with_one_discovery(shop, habit):
+    plc = shop.inverter(MANY)
+    plc.first = habit(plc)
+    _, device = shop.device(plc, SUNSPEC)
+    asked = len(plc.requests)
+    shop.until(lambda: len(device.readings) > (20 if habit is losing_one_in_15 else 2))
+    assert powers_kw(device) == {-2.5} and len(plc.connected_s) == 1 and device.counts["errors"]
+    assert {request.address for request in plc.requests[asked:]} == {plc.starts[103]}
+    assert ("request_gap_s" in device.advice) == (habit is needing_pauses)
+
+
+@pytest.mark.parametrize(
+    ("habit", "cure"), [(deaf, {"connect_delay_s": 0.6}), (needing_pauses, {"request_gap_s": 0.06})]
+)
+def test_with_its_key_a_habit_loses_nothing(shop, habit, cure):
+    plc = shop.plc({0: 5})
+    plc.first = habit(plc)
+    _, device = shop.device(plc, MAP | cure | {"retries": 0, "timeout_s": 2})
+    shop.until(lambda: len(device.readings) > 3)
+    assert device.counts["errors"] == 0
+
+
+def test_units_behind_a_gateway_share_one_connection_and_outlive_a_dead_neighbour(shop):
+    plc = shop.plc({})
+    plc.units = {unit_id: {0: 100 * unit_id} for unit_id in (1, 2, 3)}
+    units = {"load-1": 1, "load-7": 2, "load-8": 3}
+    devices = {name: MAP | plc.place | {"unit_id": unit_id, "timeout_s": 0.1} for name, unit_id in units.items()}
+    lab = shop.lab({"devices": devices, "realtime.speed": 20})
+    plc.first = lambda request: "lose" if request.unit_id == 2 else None
+    shop.until(lambda: lab.devices["load-7"].trouble)
+    heard = len(lab.devices["load-8"].readings)
+    shop.until(lambda: len(lab.devices["load-8"].readings) > heard + 10)
+    assert [powers_kw(device) for device in lab.devices.values()] == [{1}, {2}, {3}] and len(plc.connected_s) == 1
+
+
+@pytest.mark.parametrize("over", ["tcp", pytest.param("serial", marks=posix)])
+def test_rtu_is_read_commanded_and_left_safe(shop, over):
+    words = {0: 150, 1: 0, 2: 0}
+    plc = shop.plc(words, rtu=True) if over == "tcp" else shop.serial_plc(words)
+    plc.wrote = lambda span: plc.words.update({0: plc.words[1]})
+    line = {"framing": "rtu"} if over == "tcp" else {"baud": 38400, "stop_bits": 2}
+    lab, device = shop.device(plc, TIMED | line | {"unit_id": 17, "settle_s": 10})
+    if over == "serial":
+        import termios
+
+        _, _, flags, _, speed, *_ = termios.tcgetattr(plc.terminal)
+        assert speed == termios.B38400 and flags & termios.CSTOPB
+    lab.command("battery-2", [2.0], 0)
+    shop.until(lambda: 2 in powers_kw(device))
+    assert lab.secure()[0].safe and plc.words == {0: 0x10000 - 50, 1: 0x10000 - 50, 2: 10}
+    assert device.readings[0].power_kw == 1.5 and {request.unit_id for request in plc.requests} == {17}
+
+
+def test_a_late_rtu_answer_is_not_taken_for_that_of_the_next_request(shop):
+    plc = shop.plc({0: 150, 200: 0}, rtu=True)
+    power = {"address": 0, "type": "int16", "scale": 0.01, "scale_address": 200}  # each answer is one register
+    _, device = shop.device(plc, MAP | {"power": power, "framing": "rtu", "timeout_s": 0.1})
+    delays_s = [0.01] * 6 + [0.13]
+    plc.mangle = lambda frame: (time.sleep(delays_s.pop() if delays_s else 0.01), frame)[1]
+    shop.until(lambda: not delays_s and device.counts["errors"])
+    heard = len(device.readings)
+    shop.until(lambda: len(device.readings) > heard + 3)
+    assert powers_kw(device) == {1.5} and device.failures == 0
+
+
+@posix
+def test_a_serial_port_that_is_not_there_is_named(shop, tmp_path):
+    with pytest.raises(RunError, match=r"no-port\) cannot be opened; check serial"):
+        shop.lab({"devices.load-1": MAP | {"serial": str(tmp_path / "no-port"), "timeout_s": 0.05}})

@@ -1,14 +1,17 @@
 """Streams of UDP samples."""
 
 import math
+import random
 import struct
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aggbench.formats.signals import Signal, WireError
+from aggbench.simulators.lab.devices.byteorder import OrderCheck
 from aggbench.simulators.lab.devices.udp import Tally
 
 
@@ -74,7 +77,7 @@ def test_short_and_garbled_datagrams_are_counted_and_never_become_readings(shop)
 
 
 def test_units_share_a_gtnet_datagram_each_within_its_own_limits(shop):
-    limits = {"write": True, "min_kw": -1, "max_kw": 2, "baseline_kw": 0, "timeout_s": 0.05}
+    limits = {"write": True, "min_kw": -1, "max_kw": 2, "baseline_kw": 0, "settle_s": 0.05}
     devices = {
         "load-1": limits
         | {"power": {"index": 1}, "setpoint": {"index": 1, "type": "int32", "scale": 0.001}, "safe_kw": 0.5},
@@ -89,3 +92,113 @@ def test_units_share_a_gtnet_datagram_each_within_its_own_limits(shop):
     unsure = lab.secure()
     assert peer.recv(99) == struct.pack(">fi", 0, 500)
     assert [(device.safe, device.trouble) for device in unsure] == [(False, "has stopped sending")] * 2
+
+
+class Simulator:
+    """A real-time simulator whose unit goes straight to its set-point, and which sends `layout(power, set-point)`."""
+
+    def __init__(self, shop, code, layout=lambda power, setpoint: [power]):
+        self.power = self.setpoint = 1.5
+        self.follows, self.peer, self.listen_port = True, shop.udp(), shop.free_udp_port()
+        self.place = {"host": "127.0.0.1", "port": self.peer.getsockname()[1], "listen_port": self.listen_port}
+        self.peer.settimeout(0.005)
+
+        def work():
+            with suppress(OSError):
+                while True:
+                    with suppress(TimeoutError):
+                        [self.setpoint] = struct.unpack(code, self.peer.recv(99))
+                        self.power = self.setpoint if self.follows else self.power
+                    data = b"".join(struct.pack(code, value) for value in layout(self.power, self.setpoint))
+                    self.peer.sendto(data, ("127.0.0.1", self.listen_port))
+
+        threading.Thread(target=work, daemon=True).start()
+
+
+WRITER = {"protocol": "gtnet", "power": {"index": 0}, "setpoint": {"index": 0}, "timeout_s": 20}
+WRITER |= {"write": True, "min_kw": -4, "max_kw": 4, "safe_kw": 0, "settle_s": 0.2}
+
+
+def drive(shop, lab, name, power_kw):
+    for _ in range(5):
+        lab.command(name, [power_kw], 0)
+        heard = len(lab.devices[name].readings)
+        shop.until(lambda heard=heard: len(lab.devices[name].readings) > heard + 2)
+
+
+@pytest.mark.parametrize("code", [">f", "<f", ">d", "<d"])
+def test_floats_and_doubles_go_both_ways_in_either_byte_order(shop, code):
+    simulator = Simulator(shop, code, lambda power, setpoint: [7.0, power])
+    kind = {"f": "float32", "d": "float64"}[code[1]]
+    form = {"power": {"index": 1, "type": kind}, "setpoint": {"index": 0, "type": kind}, "settle_s": 10}
+    lab, device = shop.device(simulator, WRITER | form | {"byte_order": "big" if code[0] == ">" else "little"})
+    drive(shop, lab, "battery-2", -2.75)
+    assert (device.readings[0].power_kw, device.readings[-1].power_kw) == (1.5, -2.75) and not device.advice
+    assert lab.secure()[0].safe and simulator.power == 0
+
+
+@given(st.integers(0, 10_000), st.sampled_from("<>"))
+def test_the_wrong_byte_order_is_found_out_whatever_the_values_and_the_right_one_never_doubted(seed, order):
+    draw, check, used = random.Random(seed), OrderCheck([Signal()], [500.0], "big"), []
+    for _ in range(30):
+        try:
+            used.append(check.admit(struct.pack(f"{order}f", draw.uniform(-5, 5))))
+        except WireError as error:
+            used = []
+            assert order == "<" and 'set byte_order = "little"' in str(error)
+    assert sum(used) >= 27 if order == ">" else not any(used)
+
+
+def test_a_power_that_dies_away_is_not_taken_for_the_wrong_byte_order():
+    check = OrderCheck([Signal()], [500.0], "big")
+    assert all([check.admit(struct.pack(">f", 5 * math.exp(-step / 4))) for step in range(500)][3:])
+
+
+@pytest.mark.parametrize(("code", "said"), [(">d", "each value"), ("<d", 'each value and byte_order = "little"')])
+def test_doubles_that_are_read_as_floats_are_warned_of(shop, code, said):
+    _, device = shop.device(Simulator(shop, code), WRITER, armed=False)
+    assert device.advice["type"].endswith(f'set type = "float64" for {said}')
+
+
+@pytest.mark.parametrize("power_kw", [1.5, 0.0])
+def test_set_points_sent_to_the_wrong_port_are_not_safe_even_if_the_power_happens_to_be(shop, power_kw):
+    simulator = Simulator(shop, ">f")
+    simulator.power, simulator.place["port"] = power_kw, shop.udp().getsockname()[1]
+    lab, device = shop.device(simulator, WRITER)
+    drive(shop, lab, "battery-2", 3.0)
+    assert not lab.secure()[0].safe and "never followed a set-point" in device.trouble
+
+
+def test_a_simulator_that_stops_following_is_not_safe(shop):
+    simulator = Simulator(shop, ">f")
+    lab, device = shop.device(simulator, WRITER | {"safe_tolerance_kw": 0.1})
+    drive(shop, lab, "battery-2", 0.25)
+    simulator.follows = False
+    assert not lab.secure()[0].safe and "measures 0.25 kW, and safe is -0.1 to 0.1 kW" in device.trouble
+
+
+@pytest.mark.parametrize(("echoes", "safe"), [(True, True), (False, False)])
+def test_an_echo_is_the_read_back(shop, echoes, safe):
+    simulator = Simulator(shop, ">f", lambda power, setpoint: [power, setpoint if echoes else 3.0])
+    simulator.power, simulator.follows = 0.0, False  # as a full battery that is asked to charge
+    lab, device = shop.device(simulator, WRITER | {"echo": {"index": 1}, "settle_s": 10 if safe else 0.2})
+    drive(shop, lab, "battery-2", 3.0)
+    assert lab.secure()[0].safe == safe and ("echoes 3 kW" in device.trouble) != safe
+
+
+@pytest.mark.parametrize(("last_kw", "follows", "safe"), [(90.0, True, True), (90.0, False, False), (1.0, True, False)])
+def test_a_grids_import_must_change_as_the_load_that_it_is_sent(shop, last_kw, follows, safe):
+    simulator = Simulator(shop, ">f", lambda power, setpoint: [600 + 1.05 * power])
+    lab, _ = shop.device(simulator, WRITER | {"max_kw": 100, "settle_s": 10 if safe else 0.2}, "grid")
+    drive(shop, lab, "grid", last_kw)
+    simulator.follows = follows
+    assert lab.secure()[0].safe == safe and simulator.setpoint == 0
+
+
+@pytest.mark.parametrize(("follows", "safe"), [(True, True), (False, False)])
+def test_a_limit_that_is_lifted_must_show_as_more_power(shop, follows, safe):
+    simulator = Simulator(shop, ">f", lambda power, setpoint: [max(min(power, 0), -3)])  # the sun gives 3 kW
+    lab, _ = shop.device(simulator, WRITER | {"safe_kw": -4, "settle_s": 10 if safe else 0.2}, "pv-6")
+    drive(shop, lab, "pv-6", -1.0)
+    simulator.follows = follows
+    assert lab.secure()[0].safe == safe

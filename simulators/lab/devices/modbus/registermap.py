@@ -118,8 +118,12 @@ class MappedControl:
         if safe and not guarded:  # or the switch might put an old set-point into force
             with suppress(Refused, TimeoutError):
                 await patiently(partial(self._expect, "setpoint", registers))
-        if edge:
-            await self._put("enable", self.spec.disable_value)
+        try:
+            if edge:
+                await (self.release() if safe else self._put("enable", self.spec.disable_value))
+        except WireError:
+            await self._put("enable", self.spec.enable_value)
+            raise
         await self._put("enable", self.spec.enable_value)
 
     async def verify(self, value: float, timer_s: int | None = None) -> None:

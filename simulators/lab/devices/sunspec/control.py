@@ -54,9 +54,16 @@ class SunSpecControl:
         if not on or self._differing(self._mode()):
             await patiently(partial(self._expect, setpoint))
             await self._change(self._mode())
-        if edge and on:
-            await self._write({function.switch: 0})
-        await self._write({function.switch: function.on})
+        off, on_again = {function.switch: 0}, partial(self._write, {function.switch: function.on})
+        try:
+            if edge and on:
+                await self._write(off)
+            if edge and on and safe:
+                await patiently(partial(self._expect, off))
+        except WireError as error:
+            await on_again()
+            raise type(error)(f"{error}; set enable_edge = false if it cannot be switched off") from None
+        await on_again()
 
     async def verify(self, value: float, timer_s: int | None = None) -> None:
         await self._read()
