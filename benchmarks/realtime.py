@@ -1,4 +1,4 @@
-"""Ten minutes of TS2 in real time, with 20 devices: the lag, its drift, and the share of a core that it takes.
+"""Ten minutes of TS2 in real time, with 20 devices, one of them slow: the lag, its drift, and the share of a core.
 
 The emulator stands for the lab's equipment, so its own process is shown apart.
 """
@@ -20,6 +20,7 @@ from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 from aggbench.scenarios.engine.runner import run_scenario
 
 DEVICES = 20
+SLOW, SLOW_S = "device-5", 0.8  # a SunSpec device, and what it takes over each request
 # A process that does nothing but sleep to deadlines shows how late this machine wakes anyone.
 SLEEPER = """
 import sys, time
@@ -38,6 +39,7 @@ def scenario(duration_s):
         | {"unit": unit, "min_kw": -100}
         for unit in range(1, DEVICES + 1)
     }
+    devices[SLOW] |= {"habits": {"delay_s": SLOW_S}, "timeout_s": 2 * SLOW_S, "revert_s": 30}
     times = {"duration_s": duration_s, "dso.start_s": duration_s // 10, "faults.main.at_s": duration_s // 3}
     return check_scenario(read_scenario("tc17-ts2").changed(times | {"devices": devices}))
 
@@ -65,7 +67,7 @@ def main():
         bare_ms = np.percentile(np.loadtxt(bare.name), 99)
     wall_s, bench_s, emulator_s = np.diff(marks, axis=0)[0]
     tenths = np.array_split(lag_ms, 10)
-    print(f"{duration_s} s of real time with {DEVICES} devices")
+    print(f"{duration_s} s of real time with {DEVICES} devices, of which one takes {SLOW_S:g} s over each request")
     at_most("Lag, 99th percentile (ms)", metrics["lag_p99_ms"], 10)
     at_most(
         "Drift, as the rise in the least lag from the first tenth to the last (ms)",
@@ -73,8 +75,10 @@ def main():
         1,
     )
     at_most("Share of a core", bench_s / wall_s, 0.25)
-    missing = sum(device["missing"] for device in metrics["devices"].values())
-    print(f"Greatest lag {metrics['lag_max_ms']:.1f} ms; {missing} of {DEVICES * duration_s} readings missing")
+    missing = {name: device["missing"] for name, device in metrics["devices"].items()}
+    slow, others = missing.pop(SLOW), sum(missing.values())
+    at_most("Share of the other devices' readings that is missing", others / (len(missing) * duration_s), 0.01)
+    print(f"Greatest lag {metrics['lag_max_ms']:.1f} ms; the slow device missed {slow} of {duration_s} steps")
     print(f"The emulator's process took {emulator_s / wall_s:.3f} of a core")
     print(f"A bare sleeping process meanwhile had a 99th percentile of {bare_ms:.1f} ms")
     finish()

@@ -11,17 +11,17 @@ from aggbench.simulators.lab.devices.spec import MODBUS, UDP
 from aggbench.simulators.lab.devices.sunspec.models import CONTROLS, INVERTERS, METERS, POINTS
 
 _SOCKET = {"emulate", "host", "port", "poll_s", "timeout_s", "revert_s", "habits"}
-_STREAM = {*_SOCKET, "listen_host", "listen_port", "byte_order", "echo", "send", "limit_only"}
+_STREAM = {*_SOCKET, "listen_host", "listen_port", "byte_order", "echo", "send"}
 _SERIAL = ("baud", "parity", "stop_bits")
 _MODBUS = {*_SOCKET, *_SERIAL, "serial", "framing", "own_connection", "unit_id", "at_end", "enable_edge"}
 _MODBUS |= {"retries", "connect_delay_s", "request_gap_s"}
 # The keys that only some protocols have.
 KEYS = {
-    "modbus": {*_MODBUS, "revert", "enable", "enable_value", "disable_value", "send", "limit_only"},
+    "modbus": {*_MODBUS, "revert", "enable", "enable_value", "disable_value", "send"},
     "sunspec": {*_MODBUS, "base", "nameplate_kw", "timer", "reactive", "min_kvar", "max_kvar", "safe_kvar"},
     "villas": _STREAM,
     "gtnet": {*_STREAM, "counter"},
-    "mosaik": {"simulator", "model", "params", "inputs", "send", "limit_only"},
+    "mosaik": {"simulator", "model", "params", "inputs", "send"},
 }
 SIGNAL_KEYS = {
     "modbus": {"address", "type", "function", "word_order", "scale", "scale_address", "missing", "write_only"},
@@ -189,7 +189,7 @@ def _signal_problems(protocol: str, key: str, signal: SignalSettings) -> Found:
     for code in plain.missing if signal.type and not signal.type.startswith("float") else ():
         least = 0 if plain.type.startswith("u") else -(2 ** (16 * size - 1))
         if code != int(code) or not least <= code < 2 ** (16 * size):
-            yield "missing", f"has {code}, which a {signal.type} cannot hold; give raw values, before scale and sign"
+            yield "missing", f"has {code}, which {signal.type} cannot hold; give raw values, before scale and sign"
     if plain.scale_address is not None and plain.scale_address - plain.address in range(size):
         yield "scale_address", "is within the value itself; take it from the device's manual"
     if protocol == "modbus":

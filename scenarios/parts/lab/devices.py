@@ -99,7 +99,7 @@ def _spec(name: str, device: DeviceSettings, revert_s: int, settings: RunSetting
     given = {"poll_s": settings.step_s / 4, "revert_s": revert_s, "settle_s": settle_s}
     given |= device.model_dump(include=same, exclude_none=True)
     spec = DeviceSpec(**given, name=name, signals=signals, values=len(device.send or [0]))  # type: ignore[arg-type]
-    spec.plausible_is_given, spec.parity = bool(device.plausible_kw), PARITIES.get(device.parity, device.parity)
+    spec.named, spec.parity = sorted(device.model_fields_set), PARITIES.get(device.parity, device.parity)
     spec.habits = Habits(**device.habits.model_dump()) if device.habits else Habits()
     spec.unit = "grid" if (device.unit or name) == "grid" else ""
     if device.protocol == "mosaik":

@@ -40,7 +40,15 @@ class SimulatedDevices:
         """Bring the simulator to a time, and return the power of each device that gave one."""
         self._time_ms, found_kw = time_ms, {}
         outputs = {eid: [device.spec.signals["power"].attribute] for eid, device in self.devices.items()}
-        for eid, values in self.other.exchange(time_ms, self._inputs(time_ms), outputs).items():
+        inputs = self._inputs(time_ms)
+        try:
+            answer = self.other.exchange(time_ms, inputs, outputs)
+        except RunError as error:
+            unfed = [device.name for eid, device in self.devices.items() if not inputs[eid]]
+            if time_ms or not unfed:
+                raise
+            raise RunError(f"{error}\nIf it needs an input, give that under devices.{unfed[0]}.inputs") from None
+        for eid, values in answer.items():
             device, power = self.devices[eid], self.devices[eid].spec.signals["power"]
             if device.name in self.setpoints_kw:
                 device.trail.sent([self.setpoints_kw[device.name]])

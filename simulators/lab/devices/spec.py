@@ -94,6 +94,7 @@ class DeviceSpec:
     safe_kvar: float = 0.0
     inputs: dict[str, Input] = field(default_factory=dict)
     habits: Habits = Habits()
+    named: list[str] = field(default_factory=list)  # the keys that the scenario gives
     simulator: str = ""
     min_kw: float = 0.0
     max_kw: float = 0.0
@@ -111,7 +112,6 @@ class DeviceSpec:
     groups: list[list[int] | None] = field(default_factory=list)  # the grid: the units in each set-point, or None
     silent_ms: int = 0  # after which it is out of use
     plausible_kw: float = 0.0
-    plausible_is_given: bool = False
 
     @property
     def kind(self) -> str:

@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import logging
+import math
 import socket
 import subprocess
 import sys
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 FIRST_READING_S = 3.0
 WATCH_S = 0.02
+QUIET_S = 4.0  # after which a user who is kept waiting is told why
+LOG = logging.getLogger("aggbench")
 ATTEMPTS = 3  # at a first reading
 Places = dict[str, Address]  # by device
 Streams = Sequence[tuple[Sequence[Device], socket.socket]]
@@ -100,10 +104,13 @@ class Traffic:
 
     def _end(self) -> None:
         self._closing = True
+        tell_at_s = time.perf_counter() + QUIET_S if self.armed else math.inf
         while self._thread and not self._done.is_set():
             with suppress(KeyboardInterrupt):  # not even a second Ctrl-C may cut this short
                 while not self._done.wait(WATCH_S):
-                    pass
+                    if time.perf_counter() > tell_at_s:
+                        tell_at_s = math.inf
+                        LOG.warning("Waiting for the devices to confirm their safe set-points.")
 
     def _pass_on(self, name: str, values: Sequence[float], unit: str, at_s: float, serial: int) -> None:
         if (left_s := at_s - time.perf_counter()) > 0:
@@ -166,7 +173,7 @@ class Traffic:
                 samples_s = (1 + ATTEMPTS) * spec.poll_s / self.plan.speed
                 return bool(device.readings) or waited_s > FIRST_READING_S + spec.timeout_s + samples_s
             patience_s = FIRST_READING_S + 5 * spec.timeout_s + spec.connect_delay_s
-            tired = device.failures >= ATTEMPTS and waited_s > min(FIRST_READING_S, 2 * spec.timeout_s * ATTEMPTS)
+            tired = device.failures >= ATTEMPTS and waited_s > min(1.0, 2 * spec.timeout_s * ATTEMPTS)
             return bool(device.readings) or tired or (device.failures > 0 and waited_s > patience_s)
 
         started_s = time.perf_counter()

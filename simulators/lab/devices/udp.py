@@ -92,7 +92,8 @@ class UdpLink(asyncio.DatagramProtocol):
         self.counter = Signal("int32" if self.width == 4 else "float64", index=counters[0]) if counters else None
         self.writers = sorted((d for d in devices if d.spec.write), key=lambda d: d.spec.signals["setpoint"].index)
         self.tally = Tally(step_s / speed)
-        self._order = OrderCheck(self.powers, [device.plausible_kw for device in devices], self.byte_order)
+        plausible_kw = [device.plausible_kw for device in devices]
+        self._order = OrderCheck(self.powers, plausible_kw, self.byte_order, "byte_order" in spec.named)
         self._sent = 0
         self._doubles: list[str | None] = []  # what the first datagrams looked like
         self._values_kw: dict[str, Sequence[float]] = {}
@@ -207,7 +208,7 @@ class UdpLink(asyncio.DatagramProtocol):
             if not self._order.admit(sample.values):
                 return
         except WireError:
-            for device in self.devices:  # those so far only happened to look right
+            for device in self.devices if self._order.is_doubted else ():  # those so far only happened to look right
                 device.readings.clear()
             raise
         sequence = int(self.counter.from_values(sample.values)) if self.counter else sample.sequence

@@ -17,6 +17,7 @@ from aggbench.scenarios.tc17.settings import Tc17Settings
 
 GRID = {"protocol": "gtnet", "emulate": True, "write": True, "min_kw": 0, "max_kw": 9, "safe_kw": 0}
 GRID |= {"power": {"index": 0}, "setpoint": {"index": 0}}
+SWITCHED = {"enable": {"address": 110, "type": "uint16"}}
 
 
 def problems_of(overrides):
@@ -48,6 +49,25 @@ def problems_of(overrides):
         ({"batery-2": {"protocol": "sunspec", "emulate": True}}, "did you mean battery-2?"),
         ({"ev-4": {"protocol": "mosaik", "simulator": "lab"}}, "add [simulators.lab]"),
         ({"grid": GRID | {"send": ["units", "aggregator-1"]}}, "would send some power twice"),
+        ({"load-bank.at_end": "release"}, "at_end: needs the register that switches control off"),
+        ({"load-bank": SWITCHED | {"enable_value": 802, "at_end": "release"}}, "disable_value: is missing"),
+        ({"heater.at_end": "release"}, "at_end: means nothing to a villas device"),
+        ({"load-bank.power.missing": [2**32]}, "power.missing: has 4294967296, which int32 cannot hold"),
+        ({"load-bank.power.scale_address": 1}, "power.scale_address: is within the value itself"),
+        ({"load-bank.baud": 19200}, "baud: has no serial port to go with"),
+        ({"load-bank.serial": "COM3", "load-bank.host": "a"}, "host: means nothing on a serial port"),
+        ({"load-bank.framing": "rtu", "load-bank.unit_id": 0}, "every device obeys and none answers"),
+        (
+            {"load-bank.serial": "COM3", "battery": {"serial": "COM3", "unit_id": 2, "baud": 4800}},
+            "battery.baud: differs from that of load-bank",
+        ),
+        ({"battery.max_kvar": 2}, "min_kvar: is missing"),
+        ({"battery.power.model": 123}, "power.model: cannot be 123 for this"),
+        ({"battery.power.address": 1}, "power.address: means nothing to a sunspec device"),
+        ({"battery.habits.doubles": True}, "habits.doubles: is no habit of a sunspec device"),
+        ({"battery.habits.models": [160]}, "has 160, which is not emulated"),
+        ({"heater.power.type": "float64"}, "must have 32 bits"),
+        ({"charger.echo.index": 1}, "echo.index: is taken by charger"),
         ({"grid": GRID | {"send": ["bse"]}}, "did you mean base?"),
     ],
 )
@@ -86,7 +106,7 @@ KEYS = st.sampled_from(
 KEYS |= st.builds(
     "{}.{}".format,
     st.sampled_from(["power", "setpoint", "revert", "enable"]),
-    st.sampled_from(["address", "function", "index", "type", "word_order", "scale", "sign"]),
+    st.sampled_from(["address", "function", "index", "type", "word_order", "scale", "sign", "scale_address", "model"]),
 )
 
 

@@ -55,6 +55,7 @@ def test_a_misplaced_register_or_marker_or_unit_is_found_by_reading_alone(cli, s
     assert not any(plc.writes for plc in plcs.values())
 
 
+@pytest.mark.system
 def test_little_endian_samples_fail_the_check_until_the_key_is_set(cli):
     stream = {"emulate": True, "power": {"index": 0}, "timeout_s": 0.01, "poll_s": 0.02}
     devices = {name: stream | {"protocol": name, "habits": {"byte_order": "little"}} for name in ("gtnet", "villas")}

@@ -85,7 +85,7 @@ def test_pysunspec2_finds_every_emulated_model_with_no_value_but_those_that_are_
     models = {number: client.models[number][0] for number in POINTS}
     for number, model in models.items():
         given = {name for name, point in model.points.items() if point.value is not None}
-        assert {name for name in given if model.points[name].value} - {"ID", "L"} <= set(POINTS[number]), number
+        assert {name for name in given if model.points[name].value} - {"ID", "L", "Pad"} <= set(POINTS[number]), number
     assert [models[713].SoC.cvalue, models[802].SoC.cvalue, models[124].ChaState.cvalue] == [80, 80, 80]
     assert models[704].WSet.value is None and models[704].WSetPct.value == 0 and models[113].W.value == 0
     assert models[702].WMax.cvalue == models[124].WChaMax.cvalue == round(1000 * rated_kw)
@@ -172,6 +172,7 @@ def test_every_habit_can_be_rehearsed_and_each_device_follows_and_is_left_safe(s
     assert lab.devices["battery-12"].address == lab.devices["battery-16"].address
 
 
+@pytest.mark.system
 def test_a_device_that_is_told_to_ignore_us_is_never_called_safe(shop):
     kinds = [device | {"habits": {habit: True}} for device in (SUNSPEC, MAP, STREAM) for habit in IGNORING]
     lab = shop.lab(

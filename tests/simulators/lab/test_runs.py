@@ -282,14 +282,15 @@ def test_the_live_view_shows_request_delivery_qos_links_devices_and_lag(shop):
 @pytest.mark.system
 def test_an_inverter_gives_the_voltage_study_its_reactive_power(shop):
     inverter = {"protocol": "sunspec", "emulate": True, "write": True, "min_kw": -20, "max_kw": 0, "safe_kw": -9}
-    devices = {"pv-40": inverter | {"min_kvar": -0.25, "max_kvar": 0.25, "at_end": "release"}, "pv-41": inverter}
+    devices = {"pv-40": inverter | {"min_kvar": -20, "max_kvar": 20, "at_end": "release"}, "pv-41": inverter}
     short = {"duration_s": 2400, "zones": 2}
     pure = aggbench.run("voltage-hybrid", short, out=shop.folder / "pure")
     run = aggbench.run("voltage-hybrid", short | {"devices": devices, "realtime.speed": 400}, out=shop.folder / "real")
     measured_kvar = RunFile(run.file).frame("devices/reactive_kvar")["pv-40"].dropna()
-    assert pure.reactive["pv-40"].abs().max() > 0.3 and measured_kvar.abs().max() == pytest.approx(0.25, abs=0.005)
+    assert (
+        measured_kvar.iloc[-1] == pytest.approx(pure.reactive["pv-40"].iloc[-1], rel=0.1) and measured_kvar.min() < -0.5
+    )
     assert np.allclose(run.reactive["pv-40"][measured_kvar.index], measured_kvar) and not run.reactive["pv-41"].any()
-    assert np.sign(measured_kvar.iloc[-1]) == np.sign(pure.reactive["pv-40"].iloc[-1])
     assert [(found["safe"], found["released"]) for found in run.metrics["devices"].values()] == [
         (True, True),
         (True, False),

@@ -202,6 +202,13 @@ def test_a_device_is_switched_off_and_on_within_a_run_only_if_it_needs_that(shop
     assert ("enable_edge" in device.advice) == (None in seen) == (style == "edge")
 
 
+def test_a_timer_that_has_run_out_is_started_again_before_the_next_set_point(shop):
+    unit = make(shop, "WSet", left=True)
+    unit.plc[704, "WSetRvrt"], unit.plc[704, "WSetEnaRvrt"], unit.plc[704, "WSetRvrtTms"] = 50, 1, 10  # a killed run's
+    at_full_power(shop, unit)
+    assert unit.exposed == []
+
+
 def test_handing_back_puts_the_timer_as_it_was_found(shop):
     unit = make(shop, "123")
     unit.plc[123, "WMaxLimPct_RvrtTms"] = 60

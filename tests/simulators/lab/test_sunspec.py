@@ -79,7 +79,7 @@ def test_a_changed_scale_factor_is_followed_and_not_implemented_is_missing(shop)
     shop.until(lambda: device.readings[-1].power_kw == pytest.approx(-0.1234))
     for missing in ("W_SF", "W"):
         plc[103, missing] = None
-        shop.until(lambda name=missing: device.trouble == f"gives {name} as 'not implemented'")
+        shop.until(lambda name=missing: device.trouble.startswith(f"gives {name} as 'not implemented'"))
     plc[103, "W_SF"], plc[103, "W"] = 2, 1234
     shop.until(lambda: "far beyond its rating" in device.trouble)
     assert {round(reading.power_kw, 4) for reading in list(device.readings)} == {-12.34, -0.1234}

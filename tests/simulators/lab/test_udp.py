@@ -139,7 +139,7 @@ def test_floats_and_doubles_go_both_ways_in_either_byte_order(shop, code):
 
 @given(st.integers(0, 10_000), st.sampled_from("<>"))
 def test_the_wrong_byte_order_is_found_out_whatever_the_values_and_the_right_one_never_doubted(seed, order):
-    draw, check, used = random.Random(seed), OrderCheck([Signal()], [500.0], "big"), []
+    draw, check, used = random.Random(seed), OrderCheck([Signal()], [500.0], "big", False), []
     for _ in range(30):
         try:
             used.append(check.admit(struct.pack(f"{order}f", draw.uniform(-5, 5))))
@@ -149,8 +149,17 @@ def test_the_wrong_byte_order_is_found_out_whatever_the_values_and_the_right_one
     assert sum(used) >= 27 if order == ">" else not any(used)
 
 
+@given(st.integers(0, 10_000))
+def test_noise_around_zero_is_soon_believed(seed):
+    draw, check, used = random.Random(seed), OrderCheck([Signal()], [500.0], "big", False), 0
+    for _ in range(60):
+        with suppress(WireError):
+            used += check.admit(struct.pack(">f", draw.gauss(0, 1e-9)))
+    assert used > 30
+
+
 def test_a_power_that_dies_away_is_not_taken_for_the_wrong_byte_order():
-    check = OrderCheck([Signal()], [500.0], "big")
+    check = OrderCheck([Signal()], [500.0], "big", False)
     assert all([check.admit(struct.pack(">f", 5 * math.exp(-step / 4))) for step in range(500)][3:])
 
 

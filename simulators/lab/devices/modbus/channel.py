@@ -73,8 +73,10 @@ class Channel:
         try:
             await self._check_kept()
             if self._is_due(value):
+                repeat = self._sent is not None and not self.control.timed and self.control.is_same(value, self._sent)
                 self._sent, started_s = None, time.perf_counter()
-                await self.control.send(value, self.spec.revert_s, self._edge or self._edge_once, safe=False)
+                edge = self._edge_once or (self._edge and not repeat)
+                await self.control.send(value, self.spec.revert_s, edge, safe=False)
                 self._sent, self._sent_s, self._edge_once = value, started_s, False
             self.refusal = self._not_kept
         except WireError as error:  # it can still be read

@@ -84,7 +84,7 @@ class Examination:
 
     def _changes(self) -> Iterator[tuple[DeviceSpec, str]]:
         spec = self.spec
-        timeout_s, delay_s = max(5 * spec.timeout_s, 2), math.ceil(max(spec.connect_delay_s * 2, 6 * spec.timeout_s, 2))
+        timeout_s, delay_s = max(5 * spec.timeout_s, 2), math.ceil(max(spec.connect_delay_s * 2, 2 * spec.timeout_s, 6))
         yield replace(spec, timeout_s=timeout_s), f"set timeout_s = {min(timeout_s, 60):g}"
         if not isinstance(self.address, str):
             other = "tcp" if spec.framing == "rtu" else "rtu"

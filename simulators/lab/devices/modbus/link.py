@@ -158,7 +158,8 @@ class ModbusLink:
         if unit == "kvar":
             return Hold(channel.safe - slack, channel.safe + slack, hold_s, unit)
         try:
-            return safe_hold(self.device.trail, channel.control.limit, channel.control.readable, hold_s)
+            limit = channel.control.limit or self.spec.limit_only
+            return safe_hold(self.device.trail, limit, channel.control.readable, hold_s)
         except Unconfirmed:  # nothing could show it, but it is sent all the same
             await channel.control.send(channel.safe, self.spec.revert_s, bool(self.spec.enable_edge), safe=True)
             raise

@@ -87,11 +87,11 @@ class RegisterMap:
 class MappedControl:
     """What 0 means to a map's timer is not known, so it is left running."""
 
-    stoppable = finds_edge = False
+    stoppable = limit = finds_edge = False
 
     def __init__(self, station: Station) -> None:
         self.station, self.spec, self.signals = station, station.spec, station.spec.signals
-        self.timed, self.limit = "revert" in self.signals, self.spec.limit_only
+        self.timed = "revert" in self.signals
         self._setpoint = self.signals["setpoint"]  # with its scale factor as it was last read
         self.readable = not self._setpoint.write_only
         self._timer_proven = False

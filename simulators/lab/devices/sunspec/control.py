@@ -1,5 +1,7 @@
 """One of SunSpec's control functions, and the order in which its points are written."""
 
+import math
+import time
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -34,18 +36,20 @@ class SunSpecControl:
             span = span._replace(low=max(span.low, -rating), high=min(span.high, 0 if function.limit else rating))
         self.span = span
         self._found_timer = block.raw(function.timer)
+        self._running_until_s = -math.inf  # its timer, at the least
 
     def is_same(self, value: float, other: float) -> bool:
         return self.raw(value) == self.raw(other)
 
     async def send(self, value: float, timer_s: int, edge: bool, safe: bool) -> None:
         """A timer is read back before a set-point relies on it, and a set-point before it is put into force."""
-        function, block = self.function, await self._read()
+        function, block, started_s = self.function, await self._read(), time.perf_counter()
         setpoint, on = self._setpoint(value), block.raw(function.switch) == function.on
         if self.timed:
             try:
-                if await self._change(self._timer(timer_s), " (set timer = false to do without)") and on and not safe:
-                    await self._write({function.switch: function.on})  # some start a new timer only then
+                changed = await self._change(self._timer(timer_s), " (set timer = false to do without)")
+                if on and not safe and (changed or started_s > self._running_until_s):
+                    await self._write({function.switch: function.on})  # some start their timer only then
             except (WireError, TimeoutError):
                 if not safe:
                     raise
@@ -64,6 +68,7 @@ class SunSpecControl:
             await on_again()
             raise type(error)(f"{error}; set enable_edge = false if it cannot be switched off") from None
         await on_again()
+        self._running_until_s = started_s + timer_s
 
     async def verify(self, value: float, timer_s: int | None = None) -> None:
         await self._read()

@@ -56,6 +56,8 @@ class SunSpec:
     async def measure(self) -> Measured:
         assert self._layout
         block = await self._layout.read(self._meter)
+        if block.raw("W") is None:
+            raise WireError("gives W as 'not implemented', as some do while they sleep")
         power_kw = self._sign * block.value("W") / 1000 + 0.0
         reactive_sign = self._choice("reactive").sign or self._sign
         reactive_kvar = reactive_sign * block.get(reactive_point(self._meter)) / 1000 + 0.0
@@ -75,7 +77,7 @@ class SunSpec:
         device.about = f"{' '.join(self._identity[:2])}; models {listed} at {layout.base}".lstrip("; ")
         await self._choose_meter(layout, listed)
         ratings = await layout.ratings()
-        if "WMax" in ratings and self._meter in INVERTERS and not self.spec.plausible_is_given:
+        if "WMax" in ratings and self._meter in INVERTERS and "plausible_kw" not in self.spec.named:
             device.plausible_kw = PLAUSIBLE * max(ratings["WMax"], ratings.get("WChaMax", 0))
         wanted = [*CHARGE] * (self.spec.kind == "battery") + [*CONTROLS] * self.spec.write
         blocks = {model: await layout.read(model) for model in dict.fromkeys(wanted) if model in layout.models}
