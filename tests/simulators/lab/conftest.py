@@ -188,7 +188,7 @@ class Workshop:
         plc.place, plc.terminal = {"serial": os.ttyname(theirs)}, theirs
 
         def talk():
-            with suppress(OSError, IndexError), open(ours, "rb") as stream:
+            with suppress(OSError, IndexError), os.fdopen(ours, "rb") as stream:
                 plc.serve(stream.read, lambda frame: os.write(ours, frame))
 
         threading.Thread(target=talk, daemon=True).start()

@@ -40,6 +40,7 @@ def test_registers_that_do_not_exist_are_neither_writable_nor_a_timer(cli, shop)
     assert "in flash" in done.err and not any(plc.writes for plc in plcs.values())
 
 
+@pytest.mark.system
 def test_a_misplaced_register_or_marker_or_unit_is_found_by_reading_alone(cli, shop):
     plcs = {name: shop.plc({at: 5}) for name, at in (("one", 29), ("manual", 30), ("kind", 30), ("unit", 30))}
     plcs["kind"].first = lambda request: 2 if request.function == 3 else None

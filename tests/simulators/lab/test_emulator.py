@@ -120,6 +120,7 @@ POWER = "04040000167f"  # function 4, four bytes, 5759 W
         ({"framing": "rtu"}, [None]),
     ],
 )
+@pytest.mark.system
 def test_a_habit_shows_on_the_wire(shop, habits, seen):
     assert replies(shop.emulator({"devices.load-bank.habits": habits}).ports["load-bank"], len(seen)) == seen
 
@@ -154,6 +155,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.system
 def test_every_habit_can_be_rehearsed_and_each_device_follows_and_is_left_safe(shop):
     lab = shop.lab({"devices": AWKWARD, "realtime.speed": 20})
     lab.clock.start()

@@ -165,6 +165,7 @@ def test_where_we_set_the_timer_only_a_change_is_written(shop, more, writes):
     assert [request.address for request in plc.writes].count(1) == writes
 
 
+@pytest.mark.system
 def test_the_timer_is_renewed_in_good_time_but_only_while_set_points_come(shop):
     plc, renewed_s = shop.plc({0: 5, 1: 0, 2: 0}), []
     plc.wrote = lambda span: 1 in span and renewed_s.append(time.monotonic())
@@ -189,7 +190,7 @@ def needing_pauses(plc):
     return lambda request: "lose" if time.monotonic() - plc.answered_s < 0.05 else None
 
 
-@pytest.mark.parametrize("habit", [losing_one_in_15, deaf, needing_pauses])
+@pytest.mark.parametrize("habit", [losing_one_in_15, deaf, pytest.param(needing_pauses, marks=pytest.mark.system)])
 def test_a_habit_is_ridden_out_with_no_key_on_one_connection_and_with_one_discovery(shop, habit):
     plc = shop.inverter(MANY)
     plc.first = habit(plc)

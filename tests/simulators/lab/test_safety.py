@@ -77,7 +77,7 @@ class Unit:
 
 
 class MappedUnit:
-    """Power, set-point, timer and switch are the registers 0 to 3. A write to the second or the last starts the timer."""
+    """Power, set-point, timer and switch are the registers 0 to 3. Writing 1 or 3 starts the timer."""
 
     def __init__(self, shop, kind, style="at once", left=False):
         self.style, self.plc = style, shop.plc({0: 0xFE70, 1: 0xFFCE if left else 0xFE70, 2: 0, 3: int(left)})
@@ -133,8 +133,7 @@ def short_waits(monkeypatch):
 
 
 WRITES = 17  # more than any sequence has
-EVERY_DAY = [("WSet", "at once", "safe", True), ("123", "edge", "safe", False), ("124", "on enable", "release", False)]
-EVERY_DAY += [("map", "edge", "release", False)]
+EVERY_DAY = [("WSet", "at once", "safe", True), ("123", "edge", "release", False)]
 SEQUENCES = [
     pytest.param(*case, marks=() if case in EVERY_DAY else pytest.mark.system)
     for kind in (*KINDS, "map")
@@ -244,6 +243,7 @@ def test_a_link_that_is_down_as_the_run_ends_is_waited_for(shop):
     assert lab.secure()[0].safe and unit.is_as_asked("safe")
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 @pytest.mark.parametrize(
     ("names", "follows", "status"), [("SIGQUIT", True, 130), ("SIGINT", False, 3), ("SIGINT SIGINT", False, 3)]

@@ -99,6 +99,7 @@ def test_the_charge_is_read_where_there_is_a_battery(shop, models, soc):
     assert shop.device(shop.inverter(BATTERY | models), READ)[1].readings[0].soc == pytest.approx(soc, nan_ok=True)
 
 
+@pytest.mark.system
 def test_a_measured_charge_is_what_the_run_records_and_what_limits_the_offer(shop):
     plc = shop.inverter(BATTERY | {701: {"W": 0, "W_SF": 0}, 704: WATTS, 713: {"SoC": 15, "Pct_SF": 0}})
     brief = {"duration_s": 15, "dso.start_s": 2, "faults.main.kind": "none", "realtime.speed": 20}
@@ -145,7 +146,7 @@ def test_reactive_power_is_clamped_and_sent_with_injection_positive(shop, models
     lab, _ = shop.device(plc, WRITE | {"min_kvar": -3, "max_kvar": 2}, "pv-6")
     lab.command_kvar("pv-6", 9.0, 0)
     shop.until(lambda: plc.written()[-1:] in (["VarSetEna"], ["VArPct_Ena"]))
-    shop.until(lambda: {name: plc[[*models][0], name] for name in held} == held)
+    shop.until(lambda: {name: plc[next(iter(models)), name] for name in held} == held)
 
 
 def test_one_busy_reply_at_any_request_does_not_change_what_is_found(shop):

@@ -77,7 +77,7 @@ def test_short_and_garbled_datagrams_are_counted_and_never_become_readings(shop)
 
 
 def test_units_share_a_gtnet_datagram_each_within_its_own_limits(shop):
-    limits = {"write": True, "min_kw": -1, "max_kw": 2, "baseline_kw": 0, "settle_s": 0.05}
+    limits = {"write": True, "min_kw": -1, "max_kw": 2, "baseline_kw": 0, "settle_s": 0.05, "poll_s": 0.01}
     devices = {
         "load-1": limits
         | {"power": {"index": 1}, "setpoint": {"index": 1, "type": "int32", "scale": 0.001}, "safe_kw": 0.5},

@@ -58,7 +58,8 @@ class SunSpecControl:
         if not on or self._differing(self._mode()):
             await patiently(partial(self._expect, setpoint))
             await self._change(self._mode())
-        off, on_again = {function.switch: 0}, partial(self._write, {function.switch: function.on})
+        off: Wanted = {function.switch: 0}
+        on_again = partial(self._write, {function.switch: function.on})
         try:
             if edge and on:
                 await self._write(off)
