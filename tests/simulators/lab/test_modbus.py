@@ -177,6 +177,18 @@ def test_the_timer_is_renewed_in_good_time_but_only_while_set_points_come(shop):
     assert len(renewed_s) == 3 and all(0.3 < later - earlier < 1 for earlier, later in pairwise(renewed_s))
 
 
+@pytest.mark.system
+def test_a_timer_that_does_not_take_keeps_set_points_back_and_the_readings_coming(shop):
+    plc = shop.plc({0: 5, 1: 0, 2: 0})
+    plc.first = lambda request: "ignore" if request.function == 16 and request.address == 2 else None
+    lab, device = shop.device(plc, TIMED)
+    shop.until(lambda: lab.command("battery-2", [1.0], 0) or device.refusal)
+    heard = len(device.readings)
+    shop.until(lambda: lab.command("battery-2", [1.0], 0) or len(device.readings) > heard + 10)
+    assert "did not take `revert`" in device.refusal and plc.words[1] == 0 and len(plc.writes) < 4
+    plc.first = lambda request: None
+
+
 def losing_one_in_15(plc):
     numbers = count(1)
     return lambda request: "lose" if next(numbers) % 15 == 0 else None

@@ -17,6 +17,7 @@ STUCK_S = 3.0  # of simulated time
 STUCK_READINGS = 3
 TRIALS = 3
 VERIFY_EVERY_S = 5.0
+REST_S = 3.0
 Measure = Callable[[], Awaitable[float]]
 
 
@@ -59,7 +60,7 @@ class Channel:
         self.step_s, self.poll_s = step_s / speed, min(self.spec.poll_s / speed, 0.25)
         self.refusal = self._not_kept = ""
         self._sent: float | None = None
-        self._sent_s = self._verified_s = -math.inf
+        self._sent_s = self._verified_s = self._rests_until_s = -math.inf
         self._edge, self._edge_once = bool(self.spec.enable_edge), False
         self._searching = control.finds_edge and self.spec.enable_edge is None
         # Lifting a limit that does not bind changes nothing, so that may be tried any number of times.
@@ -70,6 +71,8 @@ class Channel:
         self._sent = None
 
     async def deliver(self, value: float) -> None:
+        if time.perf_counter() < self._rests_until_s:
+            return
         try:
             await self._check_kept()
             if self._is_due(value):
@@ -82,6 +85,8 @@ class Channel:
         except WireError as error:  # it can still be read
             self.device.counts["errors"] += 1
             self.refusal = str(error)
+            if isinstance(error, NotTaken):  # waiting for each write to show would leave no time for readings
+                self._rests_until_s = time.perf_counter() + REST_S
 
     def observe(self, measured: float) -> None:
         if self._searching and self._sent is not None and not math.isnan(measured):
