@@ -93,17 +93,20 @@ class GridMap:
             _dots("grid connection", self.places[self.layout["connections"]], symbol="square-open", color=INK, size=17),
             *self._branch_labels(),
         ]
+        below = ""  # on a line of its own, clear of the toolbar
         if point := self.run.facts.get("point"):
             branch = point["branch"]
             places = self.places[self.layout["connections"]] if branch is None else self.middles[[branch]]
             traces.append(
                 _dots("congestion point", places, symbol="circle-open", color=RED, size=26, line={"width": 2})
             )
-            title += "" if branch is None else f". {point['name']} is at {self.loading[branch]:.0%}"
+            below = "" if branch is None else f"<br>{text(point['name'])} is at {self.loading[branch]:.0%}"
         hidden = {"visible": False}
         yaxis = hidden | ({"scaleanchor": "x"} if self.layout["to_scale"] else {})
-        margin = {"l": 10, "t": 35, "b": 10}
-        return figure(title, traces, "", "", height=540, xaxis=hidden, yaxis=yaxis, margin=margin, hovermode="closest")
+        margin = {"l": 10, "t": 55, "b": 10}
+        drawn = figure(title, traces, "", "", height=540, xaxis=hidden, yaxis=yaxis, margin=margin, hovermode="closest")
+        drawn["layout"]["title"] |= {"text": text(title) + below, "y": 0.96}
+        return drawn
 
     def _classes(self) -> np.ndarray:
         """Return each branch's row of LOADINGS; -1 for one that is switched off or not supplied."""

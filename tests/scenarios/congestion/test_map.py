@@ -36,6 +36,7 @@ def test_degrees_are_drawn_to_scale_and_a_bus_without_them_at_its_neighbour(stre
 def test_the_map_shows_the_point_over_its_rating_before_and_under_it_after(run):
     before, after = grid_sections({"run": RunFile(run.file)})[0].figures
     for figure, colour in ((before, RED), (after, ORANGE)):
+        assert " s<br>&lt;b&gt;second&lt;/b&gt; is at " in figure["layout"]["title"]["text"]
         traces = {trace["name"]: trace for trace in figure["data"]}
         drawn = next(trace for trace in figure["data"] if trace.get("line", {}).get("color") == colour)
         assert drawn["y"] == [-2, -3, None] and traces["congestion point"]["y"] == [-2.5]
