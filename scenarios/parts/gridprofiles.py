@@ -45,7 +45,11 @@ class Gathered:
         self.followers: dict[int, Follower] = {}
 
     def add(self, series: TimeSeries) -> int:
-        self.rows.append(covering(series if self.start is None else series.since(self.start), self.duration_s))
+        try:
+            series = series if self.start is None else series.since(self.start)
+        except InputError as error:
+            raise InputError(error.source, f"{error.problems[0]}; set baseload.start to one of its rows") from None
+        self.rows.append(covering(series, self.duration_s))
         return len(self.rows) - 1
 
     def setup(self) -> ProfileSetup:
@@ -177,7 +181,9 @@ def _element_of(series: TimeSeries, named: dict[str, set[Element]], elements: li
                 raise InputError(series.path, f"{column}: {element.label} {why}; remove the column")
             return element
     near = suggest(split_name(column)[0], [element.label for element in elements])
-    raise InputError(series.path, f"{column} is no load, generator or storage of the grid; {near}")
+    raise InputError(
+        series.path, f"{column} is no load, generator or storage of the grid; remove the column, or rename it: {near}"
+    )
 
 
 def _per_kw(grid: GridModel, element: Element) -> complex:

@@ -82,11 +82,12 @@ def prepare(settings: Tc17Settings, problems: Problems) -> Tc17Plan:
         watch = WatchSetup(sizing.watched.point, dso.margin, less_kw, start_ms, to_ms(dso.period_s))
         on_grid = replace(on_grid, watch=watch)
     ders = DersSetup(units, to_ms(telemetry_s), weather, start_ms=start_ms, records_room=True)
+    buyer = DsoSetup(start_ms, to_ms(dso.period_s), to_ms(dso.meter_period_s), sizing.limit_kw, dso.margin, playback)
     return Tc17Plan(
         ict=watched(settings, ict, ders),
         grid=on_grid,
         ders=ders,
-        dso=DsoSetup(start_ms, to_ms(dso.period_s), to_ms(dso.meter_period_s), sizing.limit_kw, dso.margin, playback),
+        dso=replace(buyer, step_ms=to_ms(cut_time_s(settings)), step_kw=sizing.step_kw),
         dispatch=HostSetup({"dispatch": Member(settings.dispatch.controller, dispatch, DISPATCH)}),
         aggregators=HostSetup(members),
         lease_s=settings.aggregator.lease_s,

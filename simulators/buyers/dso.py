@@ -21,6 +21,8 @@ class DsoSetup:
     margin: float = 0.0
     playback: Schedule | None = None  # in place of congestion detection
     provider: str = "dispatch"  # whom it asks
+    step_ms: int = 0
+    step_kw: float = 0.0  # from `step_ms` on, it aims this much further under the limit
 
 
 def relief_request_kw(neutral_flow_kw: float, limit_kw: float, margin: float) -> float:
@@ -71,12 +73,15 @@ class Dso(Simulator[DsoSetup]):
 
     def _renew(self, time_ms: int, neutral_flow_kw: float, needed_kw: float | None) -> None:
         """The grid may have worked out what is needed. Without a power flow to go by, the last request stands."""
+        step_kw = self.settings.step_kw * (time_ms >= self.settings.step_ms)
         if self.settings.playback:
             self.requested_kw = self.settings.playback.at(time_ms / 1000)
         elif needed_kw is not None and not math.isnan(needed_kw):
-            self.requested_kw = max(0.0, needed_kw)
+            self.requested_kw = max(0.0, needed_kw + step_kw)
         elif not math.isnan(neutral_flow_kw):
-            self.requested_kw = relief_request_kw(neutral_flow_kw, self.settings.limit_kw, self.settings.margin)
+            self.requested_kw = relief_request_kw(
+                neutral_flow_kw + step_kw, self.settings.limit_kw, self.settings.margin
+            )
 
     def _take(self, arrival: Arrival) -> None:
         message, stamp_ms = arrival.message, arrival.due_ms + self.offset_ms

@@ -19,11 +19,13 @@ def offered_kw(offers: list[OfferFacts], name: str) -> float:
     return sum(offer["volume_kw"] for offer in offers if offer["aggregator"] == name)
 
 
-def interleaved(names: list[str], at_cut_kw: float, greatest_kw: float) -> list[OfferFacts]:
+def interleaved(names: list[str], at_cut_kw: float, greatest_kw: float, rise_kw: float = 0.0) -> list[OfferFacts]:
+    """The first aggregator's dear block has room for the demand to rise by `rise_kw` after t2."""
     others = len(names) - 1
     others_dear_kw = RESERVE * max(greatest_kw, at_cut_kw) - OTHERS_CHEAP * at_cut_kw
     cheap = [FIRST_CHEAP * at_cut_kw] + [OTHERS_CHEAP * at_cut_kw / others] * others
-    dear = [FIRST_DEAR * at_cut_kw] + [others_dear_kw / others] * others
+    first_dear_kw = max(FIRST_DEAR * at_cut_kw, (1 - FIRST_CHEAP - OTHERS_CHEAP) * at_cut_kw + RESERVE * rise_kw)
+    dear = [first_dear_kw] + [others_dear_kw / others] * others
     return [
         {"aggregator": name, "volume_kw": float(f"{volume_kw:.4g}"), "price": price}
         for name, volume_kw, price in zip(names * 2, cheap + dear, _prices(2 * len(names)), strict=True)

@@ -18,6 +18,7 @@ class Sizing:
     peak_s: float  # when the demand is greatest
     added_kw: float | None = None  # what generated units add to a watched branch's flow, or to the export
     placement: int | None = None  # which of the places for generated units they stand at
+    step_kw: float = 0.0  # what the DSO adds to its request from t2 on
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -10,8 +11,10 @@ import numpy as np
 
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile.facts import OfferFacts, UnitTable
+from aggbench.scenarios.parts.gridprofiles import EMBEDDED
 from aggbench.scenarios.parts.portfolio import Sites, generate
 from aggbench.scenarios.tc17.settings import Tc17Settings
+from aggbench.scenarios.tc17.sizing.bite import biting_rise_kw, step_for_bite
 from aggbench.scenarios.tc17.sizing.fleets import LEAST_UNITS, relieving_units
 from aggbench.scenarios.tc17.sizing.harm import COLLAPSE, Harm, harms
 from aggbench.scenarios.tc17.sizing.offers import DEEPEST_FALL, interleaved, offered_kw, one_offer_each
@@ -31,6 +34,7 @@ MOST_OF_EXPORT = 0.5  # the demand at t2 under a derived limit, at most
 START_DEMAND = 0.07  # of a limit that is given, at least
 HEADROOM = 1.2  # an aggregator's flexibility, over its offers
 AS_THE_LOAD_PU = 0.005  # the harm to a voltage for which units that relieve the import stay where the load is
+PER_CENT_FROM = 10  # a grid.max_loading that was probably meant as one
 LOWER_LOAD = "lower baseload.level_kw"
 
 
@@ -57,7 +61,7 @@ def size(
     if settings.grid.watch == "import":
         weather = Weather((start := weather.at(0.0)).outdoor_c, start.sun)
     sizer = Sizer(settings, Survey(grid, baseload, weather, Point(), units), playback)
-    sizing = sizer.for_own_units() if units else sizer.generated()
+    sizing = sizer.for_own_units() if units else sizer.biting(sizer.generated())
     sizing.watched = replace(sizing.watched, point=sizing.survey.point)
     sizing.notes += sizer.remarks(sizing)
     return sizing
@@ -68,7 +72,8 @@ class Sizer:
 
     def __init__(self, settings: Tc17Settings, given: Survey, playback: Schedule | None) -> None:
         self.settings, self.playback, self.margin = settings, playback, settings.dso.margin
-        self.cure = LOWER_LOAD + ", or the units' rated_kw" * bool(given.units)
+        lower = "check the powers and units in grid.profiles" if _follows_table(settings) else LOWER_LOAD
+        self.cure = lower + ", or the units' rated_kw" * bool(given.units)
         before_s = max(cut_time_s(settings) - 0.001 * bool(settings.baseload.sudden), 0.0)
         times_s = given.times_s(before_s, settings.duration_s)
         self.watched = find_point(settings.grid, given, times_s, self.cure)
@@ -100,8 +105,19 @@ class Sizer:
         survey, demand_kw = self._demand(survey, 0.4 * sum(offer["volume_kw"] for offer in offers))
         return self._with_positive_limit(Sizing(self.watched, survey, offers, demand_kw, self.times_s.most))
 
-    def generated(self) -> Sizing:
-        """Take the first places at which the units do no harm, or else those at which they do the least."""
+    def biting(self, steady: Sizing) -> Sizing:
+        """Size the units anew for a step in the request, if the fault needs one and the grid can bear it."""
+        step_kw, most_kw = step_for_bite(self.settings, steady, cut_time_s(self.settings))
+        if step_kw:
+            with suppress(InputError):
+                return self.generated(step_kw, max(most_kw - steady.demand_kw.most, 0.0))
+        return steady
+
+    def generated(self, step_kw: float = 0.0, more_kw: float = 0.0) -> Sizing:
+        """Take the first places at which the units do no harm, or else those at which they do the least.
+
+        The request is raised by `step_kw` at t2, and its peak thereby by `more_kw`.
+        """
         portfolio = self.settings.portfolio
         if not self.is_import and portfolio.units < LEAST_UNITS * portfolio.aggregators:
             cure = f"raise it to {LEAST_UNITS * portfolio.aggregators}"
@@ -112,7 +128,8 @@ class Sizer:
         tried, collapses = list[Trial](), list[NoSolution]()
         for placement, sites in choices:
             try:
-                sizing = self._with_positive_limit(replace(self._placed_at(sites), placement=placement))
+                sizing = replace(self._placed_at(sites, step_kw, more_kw), placement=placement)
+                sizing = self._with_positive_limit(sizing)
             except NoSolution as error:
                 collapses.append(error)
                 continue
@@ -126,7 +143,8 @@ class Sizer:
         lasting, passing, sizing = min(tried, key=lambda t: (round(t.lasting.size_pu, 3), round(t.passing.size_pu, 3)))
         if lasting.size_pu and not insists:
             raise self._refusal(lasting.text)
-        if lasting.size_pu or passing.size_pu:
+        # With their place and the offers given, the units are as fixed as a portfolio file's, whatever is requested.
+        if (lasting.size_pu or passing.size_pu) and not (self.offers and portfolio.placement is not None):
             when = "as they give relief" if lasting.size_pu else "while they are neutral"
             sizing.notes.append(f"the generated units {lasting.text or passing.text} {when}")
         return sizing
@@ -141,6 +159,10 @@ class Sizer:
             said.append(f'{told}; to relieve the export, set grid.watch = "export" or "worst"')
         if sizing.added_kw:
             said.append(f"{self._by_itself()}, so the generated units add {_kw(sizing.added_kw)} to its flow")
+        if sizing.step_kw:
+            steady = f"the flow hardly moves after {cut_time_s(self.settings):g} s"
+            more = f"the DSO asks for {_kw(sizing.step_kw)} more from then on"
+            said.append(f"{steady}, so {more}, to make the fault bite; baseload.sudden = 0 turns that off")
         if self.is_import:
             return said
         if idle := sizing.units["effect"].count(0):
@@ -154,7 +176,7 @@ class Sizer:
             said.append(f"{short}, and the aggregators offer and can give {_kw(most_kw)}")
         return said
 
-    def _placed_at(self, sites: Sites) -> Sizing:
+    def _placed_at(self, sites: Sites, step_kw: float, more_kw: float) -> Sizing:
         """The units' own power moves the flows that they are sized to, so it takes a few sweeps."""
         settings, survey, weather = self.settings, self.given, self.given.weather.at(0.0)
         names = [f"aggregator-{number + 1}" for number in range(settings.portfolio.aggregators)]
@@ -162,12 +184,13 @@ class Sizer:
         for _ in range(2 if self.is_import else 3):
             demand_kw, before_kw = self._demand(survey)[1], added_kw
             added_kw = settings.portfolio.added_kw or float(f"{max(added_kw + self._lacking_kw(demand_kw), 0.0):.4g}")
-            at_cut_kw, greatest_kw = demand_kw.cut, demand_kw.most
+            at_cut_kw, greatest_kw = demand_kw.cut, demand_kw.most + more_kw
             if not self.playback:
                 at_cut_kw += added_kw - before_kw
                 greatest_kw += added_kw - before_kw + 3 * min(settings.baseload.variability, 0.02) * self.scale_kw
             greatest_kw = greatest_kw if greatest_kw > 0 else 0.01 * self.scale_kw
-            blocks = interleaved(names, at_cut_kw if at_cut_kw > 0 else greatest_kw / 2, greatest_kw)
+            rise_kw = biting_rise_kw(settings, at_cut_kw)
+            blocks = interleaved(names, at_cut_kw if at_cut_kw > 0 else greatest_kw / 2, greatest_kw, rise_kw)
             offers = self.offers or blocks
             room_kw = {name: HEADROOM * (offered_kw(offers, name) or offered_kw(blocks, name)) for name in names}
             if self.is_import:
@@ -179,7 +202,8 @@ class Sizer:
             survey = replace(self.given, units=units)
             self._refuse_outsized(survey)
         survey, demand_kw = self._demand(self._with_effects(survey))
-        return Sizing(self.watched, survey, offers, demand_kw, self.times_s.most, None if self.is_import else added_kw)
+        demand_kw, added = demand_kw._replace(most=demand_kw.most + more_kw), None if self.is_import else added_kw
+        return Sizing(self.watched, survey, offers, demand_kw, self.times_s.most, added, step_kw=step_kw)
 
     def _demand(self, survey: Survey, most_kw: float = math.inf) -> tuple[Survey, Moments]:
         """Return the survey with its limit, derived if need be for a demand of at most `most_kw`; and the demand."""
@@ -283,6 +307,8 @@ class Sizer:
     def _lower_limit(self) -> str:
         if not self.is_branch:
             return "lower grid.limit_kw"
+        if (given := self.settings.grid.max_loading) >= PER_CENT_FROM:
+            return f"grid.max_loading is a share, so write {given / 100:g} for {given:g} %"
         return f"set grid.max_loading = {0.9 * self.start.watched_loading:.2g} to have it relieved below its rating"
 
     def _cure(self, survey: Survey) -> str:
@@ -299,6 +325,11 @@ class Sizer:
             key = "dso.file" if settings.dso.file else "dso.requests"
             return f"the units are sized to the requests, so lower those in {key}"
         return "the units are sized to the overload, so raise grid.limit_kw" if settings.grid.limit_kw else ""
+
+
+def _follows_table(settings: Tc17Settings) -> bool:
+    """Tell whether a table of the user's, and no level, decides how much the grid draws."""
+    return settings.grid.profiles not in (None, EMBEDDED) and not settings.baseload.level_kw
 
 
 def _kw(power_kw: float) -> str:

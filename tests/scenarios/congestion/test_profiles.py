@@ -89,6 +89,8 @@ def test_embedded_profiles_bring_an_overload_in_their_own_time(simulate, street,
         ("time_s,school [kW]\n0,1\n5,1", {}, "covers 10 s"),
         ("time_s,school [kW]\n0,1\n10,\n20,1\n30,1", {}, "has no value at 10"),
         ("time_s,school [kW]\n0,1\n30,1", {"baseload.start": 7}, "has no row at 7"),
+        ("time_s,school [kW]\n0,1\n30,1", {"baseload.start": 7}, "set baseload.start to one of its rows"),
+        ("time_s,school [kW],Total [kW]\n0,1,1\n30,1,1", {}, "remove the column, or rename it"),
         ("", {"grid.profiles": "embedded"}, "carries no profiles"),
         ("", {"grid.profiles": "embeded"}, "no such file"),
     ],
@@ -112,3 +114,9 @@ def test_the_election_study_takes_profiles_too(simulate, tmp_path):
     given = {"grid.profiles": tmp_path / "day.csv", "duration_s": 11, "dso.start_s": 2, "election.nodes": 4}
     run = simulate("election", given | {"faults.main.kind": "none", "faults.main.at_s": 5})
     assert np.diff(run.service.base_kw) == pytest.approx(0.1)
+
+
+def test_watts_under_a_header_of_kilowatts_are_traced_to_the_table(street, tmp_path):
+    (tmp_path / "day.csv").write_text("time_s,school [kW]\n0,40000\n30,40000")
+    with pytest.raises(aggbench.InputError, match=r"40,080 kW .* check the powers and units in grid\.profiles"):
+        aggbench.run("tc17-ts2", STILL | {"grid.file": street("radial")[0], "grid.profiles": tmp_path / "day.csv"})

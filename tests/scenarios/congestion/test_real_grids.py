@@ -35,14 +35,18 @@ def test_the_sweep_has_every_lv_and_mv_grid():
 @pytest.mark.parametrize("code", [pytest.param(code, marks=[pytest.mark.grids] * (code in FEW)) for code in CODES])
 def test_the_worst_branch_of_a_simbench_grid_is_relieved(code, tmp_path, assert_relieved):
     file, net = saved(code, tmp_path)
-    assert_relieved(net, aggbench.run("tc17-ts2", {"grid.file": file, "grid.watch": "worst"}, out=tmp_path / "run"))
+    assert_relieved(
+        net, run := aggbench.run("tc17-ts2", {"grid.file": file, "grid.watch": "worst"}, out=tmp_path / "run")
+    )
+    assert run.verdict["result"] == "passed"
 
 
 @pytest.mark.grids
 @pytest.mark.parametrize("name", SAVED)
 def test_the_worst_branch_of_other_peoples_grids_is_relieved(name, data, simulate, assert_relieved):
     file = data / "grids" / f"{name}.json"
-    assert_relieved(load_grid(file), simulate("tc17-ts2", {"grid.file": file, "grid.watch": "worst"}))
+    assert_relieved(load_grid(file), run := simulate("tc17-ts2", {"grid.file": file, "grid.watch": "worst"}))
+    assert run.verdict["result"] == "passed"
 
 
 @pytest.mark.grids

@@ -198,6 +198,7 @@ def odd_street(net):
         ({"grid.watch": "bare"}, "give it a max_i_ka"),
         ({"grid.watch": "first", "grid.limit_kw": 50}, "a branch has its rating"),
         ({"grid.watch": "first", "grid.max_loading": 0.1}, "reactive power alone loads it to 1"),
+        ({"grid.watch": "first", "grid.max_loading": 80}, "is a share, so write 0.8 for 80 %"),
         ({"grid.watch": "first", "portfolio.units": 3}, "raise it to 6"),
         ({"grid.watch": "first", "grid.direction": "reverse", "weather.sun": 0}, "weather.sun: is 0"),
         ({"grid.direction": "reverse"}, "grid.direction: is for a branch"),
@@ -235,6 +236,13 @@ def test_the_suites_cases_keep_the_point_and_the_units(name):
         assert (facts["point"], facts["offers"]) == (scenario.plan.facts["point"], scenario.plan.facts["offers"])
         for column in ("rated_kw", "bus", "effect"):
             assert facts["units"][column] == scenario.plan.facts["units"][column]
+
+
+def test_a_case_of_the_suite_is_not_warned_of_the_units_that_its_scenario_has():
+    scenario = planned(portfolio__units=6)
+    pinned = {"dso.requests": [[0, 5]], **scenario.plan.pinned}
+    case = check_scenario(read_scenario("tc17-ts2").changed({"portfolio.units": 6} | pinned)).plan.facts
+    assert case["units"] == scenario.plan.facts["units"] and case["notes"] == []
 
 
 @pytest.mark.grids
