@@ -27,7 +27,7 @@ class RisingLoadSettings(BaseloadSettings):
     trend: float = Field(0.1, gt=-1, le=10)
     """Its change over the run, as a share of the level; may be negative."""
     sudden: Share = 0.0
-    """The share of that change which comes all at once, as the first fault strikes."""
+    """The share of that change which comes at once, as the first fault strikes. A steady flow gets a higher request."""
     variability: Share = 0.005
     """The standard deviation of its random part, over the mean."""
 
