@@ -40,7 +40,7 @@ def test_a_stopped_run_opens_and_is_marked_incomplete(cli, tmp_path, how):
     assert how == "SIGKILL" or (process.returncode == 130 and "aggbench report" in said and "Traceback" not in said)
     [found] = cli("report", file, "--json").json
     assert found["complete"] is False and 60 <= found["simulated_s"] < 20_000
-    assert "Incomplete: it holds the first" in (tmp_path / found["report"]).read_text(encoding="utf-8")
+    assert "the run holds only its first" in (tmp_path / found["report"]).read_text(encoding="utf-8")
 
 
 @pytest.mark.system
