@@ -1,6 +1,7 @@
 """The buyer's end of the link to an elected aggregator: one address that always leads to the SC in office."""
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message
+from aggbench.controllers.election.bully import Timers
 from aggbench.controllers.election.timely import is_late, stamped
 
 
@@ -14,6 +15,7 @@ class AccessPoint(Controller):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.nodes = context.settings["nodes"]
+        self.late_ms = Timers(**context.settings.get("timers", {})).late_ms
         self.host: str | None = None
         self.latest: dict[tuple[str, str], Message] = {}
 
@@ -24,7 +26,7 @@ class AccessPoint(Controller):
             if self.host is not None:
                 yield self._inward(message)
             return
-        if is_late(now_ms, message, self.context.settings["timers"]["late_ms"]):
+        if is_late(now_ms, message, self.late_ms):
             return
         body, store = dict(message.body), self.context.store
         receiver, term = (None, body["seq"]) if message.kind == "sc-claim" else body.pop("via")

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from aggbench.controllers.messages import KINDS
 from aggbench.formats.settings import describe
-from aggbench.formats.tomlfile import flatten
+from aggbench.formats.tomlfile import flatten, split_path
 from aggbench.scenarios.engine import catalog
 from aggbench.scenarios.engine.loading import read_scenario
 from aggbench.scenarios.engine.template import toml_value
@@ -61,7 +61,10 @@ def _names(items: list[catalog.Shipped]) -> str:
 
 
 def _sets(name: str) -> str:
-    given = ", ".join(f"`{key} = {toml_value(value)}`" for key, value in flatten(read_scenario(name).data))
+    values = {
+        key: Path(value).name if split_path(key, value) else value for key, value in flatten(read_scenario(name).data)
+    }
+    given = ", ".join(f"`{key} = {toml_value(value)}`" for key, value in values.items())
     return f" It sets {given}." if 0 < len(given) < 400 else ""
 
 
