@@ -13,6 +13,7 @@ class Job(TypedDict):
     timeout_s: float
     keep: bool  # whether the run file comes back too
     judge: NotRequired[bool]  # and its verdict
+    share_checks: NotRequired[bool]  # the power flow is checked as if the process's runs were one long run
 
 
 class Result(TypedDict):

@@ -60,6 +60,7 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
     from aggbench.scenarios.engine.labs import refuse_equipment
     from aggbench.scenarios.engine.loading import Draft, check_scenario
     from aggbench.scenarios.engine.runner import run_scenario
+    from aggbench.simulators.grid.powerflow import PowerFlow
     from aggbench.simulators.hosts.loading import describe_failure
     from aggbench.verification.report.runreport import metrics_of, mistakes_in, verdict_of
 
@@ -68,6 +69,8 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
             result["verdict"], result["mistakes"] = verdict_of(run, metrics).data(), mistakes_in(run)
         return result
 
+    if job.get("share_checks") and PowerFlow.shared_checks is None:
+        PowerFlow.shared_checks = {}
     file = scratch / RUN_FILE
     file.unlink(missing_ok=True)
     try:

@@ -65,7 +65,8 @@ class Runner:
     def start(self, trial: Trial, impatient: bool = False) -> int:
         draft = self._arena.draft(trial).changed({"controller_timeout_s": IMPATIENT_S} if impatient else None)
         paths, ticket = self._parcel.packed_paths(draft.data), next(self._tickets)
-        self._pool.submit(ticket, Job(draft=asdict(draft), paths=paths, timeout_s=RUN_TIMEOUT_S, keep=True, judge=True))
+        job = Job(draft=asdict(draft), paths=paths, timeout_s=RUN_TIMEOUT_S, keep=True, judge=True, share_checks=True)
+        self._pool.submit(ticket, job)
         return ticket
 
     def wait(self, ticket: int) -> Sighting:

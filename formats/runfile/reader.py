@@ -19,6 +19,7 @@ from aggbench.formats.runfile.facts import Facts
 from aggbench.formats.runfile.writer import EVENT, FORMAT, FORMAT_VERSION, LAG, MESSAGE
 
 BLOCK_BYTES = 2_000_000
+KEPT_BYTES = 4_000_000  # of a finished run's short datasets stay in memory, since a verdict reads most several times
 # What h5py raises on a damaged file.
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 # In format 1 these studies stored a step's powers a row late: in that of the step's end.
@@ -43,6 +44,7 @@ class RunFile:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._known_labels: dict[str, list[str]] = {}
+        self._kept: dict[str, np.ndarray] = {}
         check_file(self.path, limit_mb=1e6)
         if not is_hdf5(self.path):
             raise InputError(self.path, "is not a run file; name a .h5 file that `aggbench run` wrote")
@@ -181,6 +183,9 @@ class RunFile:
         return int(np.cumprod(written).sum())
 
     def _blocks(self, name: str, rows: int | None = None) -> Iterator[np.ndarray]:
+        if name in self._kept:
+            yield self._kept[name].copy()
+            return
         with self._open() as file:
             try:
                 dataset = file[name]
@@ -189,15 +194,20 @@ class RunFile:
                 row_bytes = max(1, dataset.dtype.itemsize * int(np.prod(dataset.shape[1:])))
                 size = chunk * (max(1, BLOCK_BYTES // (row_bytes * chunk)) if self.complete else 1)
                 for start in range(0, rows, size):
-                    yield dataset[start : min(rows, start + size)]
+                    block = dataset[start : min(rows, start + size)]
+                    room = KEPT_BYTES - sum(kept.nbytes for kept in self._kept.values())
+                    if self.complete and len(block) == len(dataset) and block.nbytes <= room:
+                        self._kept[name] = block.copy()
+                    yield block
             except DAMAGE:
                 if self.complete:  # a kill can tear the last chunk; what came before it is good
                     raise
 
     def _labels(self, name: str) -> list[str]:
-        with self._open() as file:
-            if name not in file:
-                return []
+        if name not in self._kept:
+            with self._open() as file:
+                if name not in file:
+                    return []
         return [text.decode() for block in self._blocks(name) for text in block]
 
     def _message_labels(self) -> dict[str, list[str]]:

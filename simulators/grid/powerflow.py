@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -102,8 +103,23 @@ class FixedPoint:
         return False
 
 
+@dataclass
+class Checks:
+    """How far the fast power flow has been held against `runpp`."""
+
+    steps: int = 0
+    due_at: float = 0
+    trusted_kw: tuple[float, float] = (math.inf, -math.inf)
+
+    def are_due(self, import_kw: float) -> bool:
+        return self.steps >= self.due_at or not self.trusted_kw[0] <= import_kw <= self.trusted_kw[1]
+
+
 class PowerFlow:
     """Solves one grid again and again, with a base load and with units at `unit_buses` (rows of `net.bus`)."""
+
+    # A process that makes many short runs of one set-up puts a dictionary here. They are then checked as one long run.
+    shared_checks: ClassVar[dict[object, Checks] | None] = None
 
     def __init__(
         self, model: GridModel, unit_buses: Sequence[int], verify: bool = True, watched: BranchEnd | None = None
@@ -113,8 +129,9 @@ class PowerFlow:
         self._buses, self._bus_of_unit = np.unique(buses, return_inverse=True)
         self.fast = model.matrices and FixedPoint(model, model.matrices, buses, watched)
         self.reference: Reference | None = None  # made when it is first needed
-        self._steps, self._check_at = 0, 0 if verify else math.inf
-        self._trusted_kw = (math.inf, -math.inf) if verify else (-math.inf, math.inf)
+        self._checks = Checks() if verify else Checks(0, math.inf, (-math.inf, math.inf))
+        if verify and self.shared_checks is not None:
+            self._checks = self.shared_checks.setdefault((model, buses.tobytes(), watched), self._checks)
         self._collapse_kw = (math.inf, math.inf)
 
     def solve(
@@ -129,13 +146,11 @@ class PowerFlow:
         if not math.isfinite(base_kw + unit_kw.sum()):
             return None
         powers = Powers(base_kw, unit_kw, unit_kvar, change_kva)
-        flow = self.fast.solve(powers, detail or self._check_at < math.inf) if self.fast else None
+        flow = self.fast.solve(powers, detail or self._checks.due_at < math.inf) if self.fast else None
         if flow is None:
             return self._second_try(powers)
-        self._steps += 1
-        if self._steps >= self._check_at or not self._trusted_kw[0] <= flow.import_kw <= self._trusted_kw[1]:
-            return self._checked(flow, powers)
-        return flow
+        self._checks.steps += 1
+        return self._checked(flow, powers) if self._checks.are_due(flow.import_kw) else flow
 
     def _checked(self, flow: Flow, powers: Powers) -> Flow:
         """Hold a fast solution against `runpp`. If they differ, `runpp` does this step and all the rest."""
@@ -144,11 +159,11 @@ class PowerFlow:
         if not agree(flow, reference):
             self.fast = None
             return reference
-        if self._steps >= self._check_at:
-            self._check_at = max(RECHECK_STEP, RECHECK_FACTOR * self._steps)
+        if (checks := self._checks).steps >= checks.due_at:
+            checks.due_at = max(RECHECK_STEP, RECHECK_FACTOR * checks.steps)
         move_kw = RECHECK_MOVE * max(abs(flow.import_kw), abs(self.model.element_kva).sum(), abs(powers.unit_kw).sum())
-        low_kw, high_kw = self._trusted_kw
-        self._trusted_kw = min(low_kw, flow.import_kw - move_kw), max(high_kw, flow.import_kw + move_kw)
+        low_kw, high_kw = checks.trusted_kw
+        checks.trusted_kw = min(low_kw, flow.import_kw - move_kw), max(high_kw, flow.import_kw + move_kw)
         return flow
 
     def _second_try(self, powers: Powers) -> Flow | None:
