@@ -15,6 +15,7 @@ class StrictDispatch(MyDispatch):
         super().on_start(now_ms)
         self.all_offers, self.struck = self.offers, set()
         self.beat_ms = dict.fromkeys(self.confirmed_ms, now_ms)
+        self.back_ms = dict(self.beat_ms)
         self.strike_ms = {}  # when each is due to be struck off
 
     def on_message(self, now_ms, message):
@@ -22,6 +23,7 @@ class StrictDispatch(MyDispatch):
         if message.kind == "heartbeat":
             if now_ms - self.beat_ms[name] > self.timeout_ms:  # the link is back
                 self.struck.discard(name)
+                self.back_ms[name] = now_ms
             self.beat_ms[name] = now_ms
         return super().on_message(now_ms, message)
 
@@ -33,7 +35,7 @@ class StrictDispatch(MyDispatch):
                 del self.strike_ms[name]
                 self.struck.add(name)
                 yield Event("permanent", name)
-            elif name not in self.silent and now_ms - beat_ms <= self.timeout_ms:  # it confirms its orders again
+            elif now_ms - beat_ms <= self.timeout_ms and now_ms - self.back_ms[name] > 2000:  # and has stayed up
                 self.strike_ms.pop(name, None)
         self.offers = [offer for offer in self.all_offers if offer["aggregator"] not in self.struck]
         yield from super().on_timer(now_ms)

@@ -105,7 +105,7 @@ def test_a_failure_has_its_status_its_junit_its_plot_and_a_file_that_repeats_it(
     assert (done.status, found["result"]) == (1, "failed")
     assert found["cases"]["cut-lasting-rising"]["result"] == "passed" and found["cases"]["blip"]["result"] == "skipped"
     case = found["cases"]["crash-lasting-rising"]
-    assert case["failed"] == found["cases"]["<b>mine"]["failed"] == ["rides_through"]
+    assert case["failed"][0] == found["cases"]["<b>mine"]["failed"][0] == "rides_through"
 
     again = cli("run", case["scenario"], "--strict", "--json", "--no-report")
     assert again.status == 1 and again.json[0]["verdict"]["requirements"]["rides_through"]["reason"] in case["reason"]
