@@ -88,6 +88,7 @@ KINDS = (
     Kind("heartbeat", (AGGREGATOR,), DISPATCH, RELIEF, (
         Field("delivered_kw", NUMBER, "The relief that its units last reported"),
         Field("available_kw", NUMBER, "The most that it could deliver", True),
+        Field("firm_kw", NUMBER, "The part of that which needs no unit that has lately dropped out", True),
         Field("seq", NUMBER, "That of the `activate` in force; -1 if it has had none since it started", True),
         Field("kw", NUMBER, "The relief of that `activate`", True),
         Field("readings", PAIRS, "Its latest deliveries in kW, each after its `measured_ms`", True),

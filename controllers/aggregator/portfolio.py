@@ -10,6 +10,8 @@ GRACE_MS = 12_000  # how long a unit may miss its share before it is set aside
 PENALTY_MS = 60_000  # and how long it then stays aside
 PROBE_SLACKS = 5  # the share that tries a unit which is set aside: a tenth of its rating
 MISS = 0.3  # of its share
+GAP_PERIODS = 2.5
+SHAKY_MS = 27_000  # a unit that has dropped out is used last, until it has reported without a gap for so long
 
 
 class Portfolio:
@@ -38,6 +40,9 @@ class Portfolio:
         self.heard_ms, self.obeyed_ms, self.aside_until_ms = np.full((3, size), float(now_ms))
         self.usable = np.ones(size, dtype=bool)
         self.held = np.zeros(size, dtype=bool)
+        self.gap_ms = GAP_PERIODS * telemetry_ms
+        self.last_kw, self.shaky_until_ms = np.zeros((2, size))  # the relief that each last reported
+        self.shaky: np.ndarray | None = None  # None while no unit is
         self.measured_ms = -1
         self.probed: int | None = None
 
@@ -53,8 +58,18 @@ class Portfolio:
         self.baseline_kw[where] = baseline_kw
         self.relief_kw[where] = effect * (baseline_kw - body["power_kw"])
         self.flex_kw[where] = effect * (baseline_kw - utmost_kw)
-        self.heard_ms[where] = now_ms
+        if now_ms - self.heard_ms[where].min() > self.gap_ms:
+            self._note_returns(now_ms, where)
+        self.heard_ms[where], self.last_kw[where] = now_ms, self.relief_kw[where]
         return True
+
+    def _note_returns(self, now_ms: int, where: Any) -> None:
+        """After a short gap, one unit that has lost its relief tells on the rest: a quick one has it back already."""
+        gap_ms, until_ms = now_ms - self.heard_ms[where], self.shaky_until_ms[where]
+        back = gap_ms > self.gap_ms
+        dropped = back & (self.relief_kw[where] < (1 - MISS) * self.last_kw[where] - self.slack_kw[where])
+        shaky = back & (dropped.any() | (gap_ms > self.silent_ms) | (until_ms > self.heard_ms[where]))
+        self.shaky_until_ms[where] = np.where(shaky, now_ms + SHAKY_MS, until_ms)
 
     def supervise(self, now_ms: int) -> np.ndarray:
         """Set aside units that are silent or do not deliver, take back the rest, and return who changed."""
@@ -71,6 +86,7 @@ class Portfolio:
         self.relief_kw[self.heard_ms < now_ms - max(self.lease_ms, self.silent_ms)] = 0.0
         changed = (usable != self.usable).nonzero()[0]
         self.usable = usable
+        self.shaky = self.shaky_until_ms > now_ms if self.shaky_until_ms.max() > now_ms else None
         return changed
 
     def _to_probe(self, aside: np.ndarray) -> int | None:
@@ -81,14 +97,20 @@ class Portfolio:
     def available_kw(self) -> float:
         return float(np.where(self.usable, self.flex_kw, self.relief_kw).sum())
 
+    def shaky_kw(self) -> float:
+        """Return the part of `available_kw` that lies with units which have lately dropped out."""
+        return 0.0 if self.shaky is None else float(np.maximum(self.flex_kw, 0.0)[self.usable & self.shaky].sum())
+
     def share(self, volume_kw: float) -> np.ndarray:
         """Return power set-points that share a volume by flexibility; NaN leaves a unit neutral."""
         # Units set aside deliver what they do, and one at its owner's limit may have to draw extra.
         given_kw = np.where(self.usable, np.minimum(self.flex_kw, 0.0), self.relief_kw)
         room_kw = np.maximum(self.flex_kw, 0.0) * self.usable
-        total_kw = room_kw.sum()
-        fraction = min(max((volume_kw - given_kw.sum()) / total_kw, 0.0), 1.0) if total_kw > 0 else 0.0
-        self.share_kw = given_kw + fraction * room_kw
+        self.share_kw = given_kw
+        for part_kw in (room_kw,) if self.shaky is None else (room_kw * ~self.shaky, room_kw * self.shaky):
+            if (total_kw := part_kw.sum()) > 0:
+                fraction = min(max((volume_kw - self.share_kw.sum()) / total_kw, 0.0), 1.0)
+                self.share_kw = self.share_kw + fraction * part_kw
         ordered = np.where(self.usable, self.flex_kw, self.relief_kw * self.held) != 0
         if self.probed is not None:
             self.share_kw[self.probed], ordered[self.probed] = PROBE_SLACKS * self.slack_kw[self.probed], True

@@ -1,5 +1,6 @@
 """Merit-order dispatch."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import TypedDict
 
@@ -10,14 +11,25 @@ class Offer(TypedDict):
     price: float
 
 
-def merit_order(offers: Iterable[Offer], demand_kw: float, limits_kw: Mapping[str, float]) -> dict[str, float]:
-    """Fill the demand from the cheapest offers up, using only the aggregators in `limits_kw`."""
-    shares = dict.fromkeys(limits_kw, 0.0)
-    left_kw = max(demand_kw, 0.0)
-    for offer in sorted(offers, key=lambda offer: offer["price"]):
-        name = offer["aggregator"]
-        if name in shares:
-            taken_kw = max(0.0, min(left_kw, offer["volume_kw"], limits_kw[name] - shares[name]))
+def merit_order(
+    offers: Iterable[Offer],
+    demand_kw: float,
+    limits_kw: Mapping[str, float],
+    firm_kw: Mapping[str, float] | None = None,
+) -> dict[str, float]:
+    """Fill the demand from the cheapest offers up, using only the aggregators in `limits_kw`.
+
+    What lies beyond an aggregator's `firm_kw` is taken only when all that is firm has been.
+    """
+    shares, left_kw = dict.fromkeys(limits_kw, 0.0), max(demand_kw, 0.0)
+    ranked = sorted((offer for offer in offers if offer["aggregator"] in shares), key=lambda offer: offer["price"])
+    unsold_kw = [offer["volume_kw"] for offer in ranked]
+    for bounds_kw in (firm_kw, limits_kw) if firm_kw else (limits_kw,):
+        for rank, offer in enumerate(ranked):
+            name = offer["aggregator"]
+            most_kw = min(limits_kw[name], bounds_kw.get(name, math.inf))
+            taken_kw = max(0.0, min(left_kw, unsold_kw[rank], most_kw - shares[name]))
             shares[name] += taken_kw
+            unsold_kw[rank] -= taken_kw
             left_kw -= taken_kw
     return shares

@@ -41,6 +41,7 @@ class Peer:
     heard_ms: int
     standing: Standing = Standing.RESPONSIVE
     available_kw: float = math.inf
+    firm_kw: float = math.inf
     reported_kw: float = 0.0  # the volume that it last said it holds
     delivered_kw: float = 0.0
     ordered_kw: float = 0.0
@@ -143,6 +144,7 @@ class MeritOrderDispatch(Controller):
         peer.detector.heard(now_ms)
         peer.heard_ms = now_ms
         peer.available_kw = body.get("available_kw", math.inf)
+        peer.firm_kw = body.get("firm_kw", math.inf)
         peer.delivered_kw = body["delivered_kw"]
         peer.reported_kw = body.get("kw", peer.delivered_kw)
         readings = body.get("readings", ())
@@ -211,7 +213,8 @@ class MeritOrderDispatch(Controller):
             elif peer.forgot and peer.unacked_since_ms is None:
                 peer.forgot = False
                 yield self._order(now_ms, peer, peer.ordered_kw)
-            unsettled |= peer.pinned_kw is not None or peer.ordered_kw > peer.available_kw or peer.limited
+            over = peer.ordered_kw > min(peer.available_kw, peer.firm_kw)
+            unsettled |= peer.pinned_kw is not None or over or peer.limited
         if unsettled or self.shortfall_kw:
             yield from self._dispatch(now_ms, everyone=False)
 
@@ -227,7 +230,7 @@ class MeritOrderDispatch(Controller):
         dead_band_kw = self._dead_band_kw()
         moves = [abs(shares[peer.name] - peer.ordered_kw) for peer in responsive]
         for peer, move_kw in zip(responsive, moves, strict=True):
-            peer.limited = shares[peer.name] >= peer.available_kw
+            peer.limited = shares[peer.name] >= min(peer.available_kw, peer.firm_kw)
             if everyone or (move_kw > 0 and (handing_back or sum(moves) > dead_band_kw)):
                 yield self._order(now_ms, peer, shares[peer.name])
         gap_kw = wanted_kw - sum(shares.values())
@@ -257,7 +260,8 @@ class MeritOrderDispatch(Controller):
 
     def _plan(self, wanted_kw: float, responsive: list[Peer], move_on: bool) -> dict[str, float]:
         limits = {peer.name: peer.available_kw for peer in responsive}
-        ideal = merit_order(self.offers, wanted_kw, limits)
+        firm = {peer.name: peer.firm_kw for peer in responsive if peer.firm_kw < peer.available_kw}
+        ideal = merit_order(self.offers, wanted_kw, limits, firm)
         step_kw = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0) * self.review_period_ms / 1000 * move_on
         pinned = {}
         for peer in responsive:
@@ -267,7 +271,7 @@ class MeritOrderDispatch(Controller):
             if peer.pinned_kw is not None:
                 pinned[peer.name] = peer.pinned_kw
                 del limits[peer.name]
-        shares = pinned | merit_order(self.offers, wanted_kw - sum(pinned.values()), limits)
+        shares = pinned | merit_order(self.offers, wanted_kw - sum(pinned.values()), limits, firm)
         if abs(sum(shares.values()) - sum(ideal.values())) < 1e-6:
             return shares
         for peer in responsive:  # the others cannot make room for a gentle return, and the service comes first

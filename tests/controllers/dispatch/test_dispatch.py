@@ -194,3 +194,9 @@ def test_merit_order_costs_what_a_linear_program_does(rows, share):
     bounds = [(0, kw) for _, kw, _ in rows]
     best = linprog([price for *_, price in rows], A_eq=[[1] * len(rows)], b_eq=[demand_kw], bounds=bounds)
     assert cost == pytest.approx(best.fun, abs=1e-4)
+
+
+@pytest.mark.parametrize(("demand_kw", "shares"), [(25, {"a": 4, "b": 21}), (40, {"a": 10, "b": 30})])
+def test_what_is_not_firm_is_taken_last_however_cheap(demand_kw, shares):
+    offers = [{"aggregator": "a", "volume_kw": 20, "price": 1}, {"aggregator": "b", "volume_kw": 30, "price": 9}]
+    assert merit_order(offers, demand_kw, {"a": 20, "b": 30}, firm_kw={"a": 4}) == shares

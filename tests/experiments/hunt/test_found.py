@@ -50,6 +50,9 @@ FOUND = {
         "tc17-ts2", 995, [[0, 74]],
         [("crash", "aggregator-1", 16.3, 56), ("loss", "aggregator-2/units", 21.2, 65, {"loss": 0.7})],
     ),
+    "units that keep dropping out are used last": (
+        "tc17-ts2", 1, [[0, 120]], [("crash", "aggregator-1/units", 20.3 + 12 * n, 7) for n in range(5)],
+    ),
     "a slow leader does not win again and again": (
         "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],
     ),
