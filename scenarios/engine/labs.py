@@ -46,7 +46,7 @@ def cautions(lab: Lab) -> Iterator[str]:
     for device in wired:
         if device.spec.write and device.readings and not device.reverts:
             yield f"{device} has no revert timer: after a kill or a lost link it keeps its last set-point"
-        for text in filter(None, (device.unwritable, *device.advice.copy().values())):
+        for text in filter(None, (device.misread, device.unwritable, *device.advice.copy().values())):
             yield f"{device} {text}"
     if real := [d.name for d in wired if d.spec.write and d.spec.protocol in MODBUS and not d.spec.emulate]:
         wear = "some devices keep set-points in flash, which wears out, and a run may write several times a step"
@@ -97,7 +97,7 @@ def survey(scenario: Scenario, stop: threading.Event) -> tuple[list[dict[str, ob
             if name in roles.kinds or name in roles.hosts:
                 row: dict[str, object] = {"name": name, "protocol": "mosaik", "address": place.connect or place.cmd}
                 rows.append(row | _greet(lab, name, **params, aggbench=request_for(roles.kinds.get(name, Controllers))))
-        problems = {f"{device} {device.unwritable}" for device in lab.devices.values()}
+        problems = {f"{d} {text}" for d in lab.devices.values() for text in (d.misread, d.unwritable)}
         return rows, [text for text in cautions(lab) if text not in problems]
 
 
@@ -105,12 +105,13 @@ def _device_row(device: Device, given: DeviceSettings, habit: str | None) -> dic
     spec, readings = device.spec, list(device.readings)
     last = readings[-1] if readings else Reading(math.nan, math.nan)
     trips_ms = [reading.round_trip_s * 1000 for reading in readings]
+    doubts = filter(None, (device.misread, device.unwritable if readings else ""))
     return {
         "name": device.name,
         "protocol": spec.protocol,
         "address": device.address,
         "unit": spec.unit,
-        "ok": bool(readings) and not device.unwritable,
+        "ok": bool(readings) and not device.unwritable and not device.misread,
         "power_kw": readings[-1].power_kw if readings else None,
         "reactive_kvar": None if math.isnan(last.reactive_kvar) else last.reactive_kvar,
         "soc": None if math.isnan(last.soc) else last.soc,
@@ -121,7 +122,7 @@ def _device_row(device: Device, given: DeviceSettings, habit: str | None) -> dic
         **given.model_dump(include={"min_kw", "max_kw", "safe_kw"}),
         "revert_timer": device.reverts if spec.write and readings else None,
         "about": device.about,
-        "problem": (device.unwritable if readings else "") or device.trouble or None,
+        "problem": "; and it ".join(doubts) or device.trouble or None,
         "habit": habit,
     }
 

@@ -100,6 +100,7 @@ def _spec(name: str, device: DeviceSettings, revert_s: int, settings: RunSetting
     given |= device.model_dump(include=same, exclude_none=True)
     spec = DeviceSpec(**given, name=name, signals=signals, values=len(device.send or [0]))  # type: ignore[arg-type]
     spec.named, spec.parity = sorted(device.model_fields_set), PARITIES.get(device.parity, device.parity)
+    spec.named += [f"power.{key}" for key in sorted(device.power.model_fields_set if device.power else ())]
     spec.habits = Habits(**device.habits.model_dump()) if device.habits else Habits()
     spec.unit = "grid" if (device.unit or name) == "grid" else ""
     if device.protocol == "mosaik":

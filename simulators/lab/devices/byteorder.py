@@ -1,6 +1,5 @@
-"""Telling from a stream's values that its bytes are in the other order, or that it holds doubles."""
+"""Telling from a stream's values that its bytes are in the other order."""
 
-import struct
 from collections.abc import Sequence
 
 from aggbench.formats.signals import Signal, WireError, reordered
@@ -47,22 +46,3 @@ class OrderCheck:
         if any(abs(kw) > most_kw for kw, most_kw in pairs):
             return WILD, []
         return SMALL if any(0 < abs(kw) < self._tiny * most_kw for kw, most_kw in pairs) else SANE, found_kw
-
-
-def doubles_in(datagram: bytes) -> str | None:
-    """Return the byte order in which a datagram looks like doubles rather than pairs of 32-bit floats, if it does.
-
-    The high half of a double is a float of a similar size, and its low half is zero or noise.
-    """
-    if len(datagram) % 8 or not any(datagram):
-        return None
-    for order, code, low in (("big", ">", 1), ("little", "<", 0)):
-        doubles = struct.unpack(f"{code}{len(datagram) // 8}d", datagram)
-        low_halves = struct.unpack(f"{code}{len(datagram) // 4}f", datagram)[low::2]
-        if all(_is_sane(value) for value in doubles) and not any(value and _is_sane(value) for value in low_halves):
-            return order
-    return None
-
-
-def _is_sane(value: float) -> bool:
-    return value == 0 or 1e-7 <= abs(value) <= 1e10

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from aggbench.formats.signals import WireError
-from aggbench.simulators.lab.devices.safety import Trail
 from aggbench.simulators.lab.devices.spec import DeviceSpec
+from aggbench.simulators.lab.devices.trail import Trail
 
 COUNTS = ("errors", "lost", "late", "reordered")
 
@@ -37,6 +37,7 @@ class Device:
         self.refusal = ""  # why the last write failed, if it did
         self.failures = 0  # attempts at a reading that came to nothing
         self.unwritable = ""  # why it seems unable to take set-points, if it does
+        self.misread = ""  # why its readings seem not to be what it sends, if they do
         self.advice: dict[str, str] = {}  # what to warn of, by the key that settles it
         self.plausible_kw = spec.plausible_kw
         self.reverts = spec.watchdog

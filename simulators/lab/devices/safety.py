@@ -1,10 +1,10 @@
 """Holding a device's measured power against its safe set-point. What this cannot confirm is not called safe."""
 
 import math
-from collections.abc import Sequence
 
 from aggbench.formats.signals import WireError
 from aggbench.simulators.lab.devices.spec import UDP, DeviceSpec
+from aggbench.simulators.lab.devices.trail import Trail
 
 HOLD_S = 1.0  # of simulated time
 HOLD_READINGS = 3
@@ -13,28 +13,6 @@ LOSSES = 0.25  # how far a grid's import may miss a change in its load, as a sha
 
 class Unconfirmed(WireError):
     """The measured power does not show the safe set-point, and sending it again will not help."""
-
-
-class Trail:
-    """What a device was sent and what it did, as far as that is evidence at the end."""
-
-    def __init__(self, spec: DeviceSpec) -> None:
-        self.spec = spec
-        self.sent_kw = self.measured_kw = math.nan  # the last of each; for a grid, the sum of what it was sent
-        self.sent_away = 0  # how many set-points were clearly not the safe one
-        self._least_kw, self._most_kw = math.inf, -math.inf
-
-    def sent(self, values_kw: Sequence[float]) -> None:
-        self.sent_kw = sum(values_kw)
-        self.sent_away += abs(self.sent_kw - self.spec.safe_kw) > 2 * self.spec.safe_tolerance_kw
-
-    def measured(self, power_kw: float) -> None:
-        self.measured_kw = power_kw
-        self._least_kw, self._most_kw = min(self._least_kw, power_kw), max(self._most_kw, power_kw)
-
-    @property
-    def moved(self) -> bool:
-        return self._most_kw - self._least_kw > self.spec.safe_tolerance_kw
 
 
 class Hold:
@@ -94,9 +72,21 @@ def safe_hold(trail: Trail, limit: bool, read_back: bool, hold_s: float) -> Hold
 
 
 def require_response(trail: Trail) -> None:
-    """Without a read-back, a device that has stood at its safe power throughout may never have heard us."""
-    if trail.sent_away > HOLD_READINGS and not trail.moved:
-        raise Unconfirmed(f"never followed a set-point, so they may not reach it; {_cure(trail.spec)}")
+    """Without a read-back, a unit may be at its safe power for a reason of its own, and never have heard us."""
+    if trail.spec.unit == "grid" or trail.follows:
+        return
+    if trail.misses:
+        seen = "did not keep to its set-points" if trail.hits else "never followed a set-point"
+        raise Unconfirmed(f"{seen}, so they may not reach it; {_cure(trail.spec)}")
+    raise Unconfirmed(f"never had to move to a set-point, so nothing shows that they reach it; {_cure(trail.spec)}")
+
+
+def heedless(trail: Trail) -> dict[str, str]:
+    """Return the advice on a unit that is safe by its read-back, and yet took no part in the run."""
+    if trail.spec.unit == "grid" or trail.hits or not trail.misses:
+        return {}
+    cure = "check setpoint, and that it is under remote control"
+    return {"setpoint": f"is at its safe set-point, but never came to any other that it was sent; {cure}"}
 
 
 def _grid_hold(trail: Trail, read_back: bool, hold_s: float) -> Hold:
@@ -112,4 +102,6 @@ def _grid_hold(trail: Trail, read_back: bool, hold_s: float) -> Hold:
 
 
 def _cure(spec: DeviceSpec) -> str:
-    return "check port, or have it send them back (echo)" if spec.protocol in UDP else "check setpoint.address"
+    if spec.protocol not in UDP:
+        return "check setpoint.address"
+    return "check port and echo.index" if "echo" in spec.signals else "check port, or have it send them back (echo)"

@@ -180,7 +180,9 @@ class Traffic:
         while not all(map(settled, self.devices)) and not self._stop.is_set():
             time.sleep(WATCH_S)
         for device in self.devices:
-            if not device.readings and not device.trouble:
+            if not device.readings and device.misread:
+                device.trouble = device.misread
+            elif not device.readings and not device.trouble:
                 silence = f"sent nothing to port {device.spec.listen_port}; check where it sends, and the firewall"
                 device.trouble = silence if device.spec.protocol in UDP else "gave no answer; check unit_id"
 

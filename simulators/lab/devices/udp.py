@@ -9,13 +9,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from aggbench.formats.signals import Sample, Signal, WireError, read_datagram, write_sample
-from aggbench.simulators.lab.devices.byteorder import OrderCheck, doubles_in
+from aggbench.formats.signals import Sample, Signal, WireError, read_datagram, reordered, write_sample
+from aggbench.simulators.lab.devices.byteorder import OrderCheck
 from aggbench.simulators.lab.devices.device import Device
-from aggbench.simulators.lab.devices.safety import HOLD_READINGS, HOLD_S, Hold, Unconfirmed, require_response, safe_hold
+from aggbench.simulators.lab.devices.misreading import TypeCheck
+from aggbench.simulators.lab.devices.safety import (
+    HOLD_READINGS,
+    HOLD_S,
+    Hold,
+    Unconfirmed,
+    heedless,
+    require_response,
+    safe_hold,
+)
 
 SAFE_COPIES = 3  # at the least
-LOOKS = 20  # datagrams, at whether a stream holds doubles
 WINDOW = 1000  # how many missing sequence numbers are remembered
 RESTART_AFTER = 3  # samples in a row from the past
 NEW_CLOCK_AFTER_S = 10.0
@@ -95,10 +103,11 @@ class UdpLink(asyncio.DatagramProtocol):
         plausible_kw = [device.plausible_kw for device in devices]
         self._order = OrderCheck(self.powers, plausible_kw, self.byte_order, "byte_order" in spec.named)
         self._sent = 0
-        self._doubles: list[str | None] = []  # what the first datagrams looked like
+        self._types = [TypeCheck(device.spec) for device in devices]
         self._values_kw: dict[str, Sequence[float]] = {}
         self._holds: dict[str, Hold] = {}
         self._unechoed: dict[str, str] = {}
+        self._echoing: set[str] = set()  # those whose echo has shown something other than the safe set-point
         self.transport: Any = None
 
     async def start(self) -> "UdpLink":
@@ -109,8 +118,11 @@ class UdpLink(asyncio.DatagramProtocol):
         try:
             if addr[0] != self.peer[0]:
                 raise WireError(f"is not the sender of a datagram that came from {addr[0]}; check host")
-            self._look_for_doubles(data)
+            if self.protocol == "gtnet":  # first, since values of another width may not even fit
+                self._check_types(data)
             for sample in self._samples(data):
+                if self.protocol != "gtnet":
+                    self._check_types(reordered(sample.values, self.byte_order, self.width))
                 self._take(sample)
         except WireError as error:
             for device in self.devices:
@@ -150,11 +162,11 @@ class UdpLink(asyncio.DatagramProtocol):
         for device in self.writers:
             spec = device.spec
             try:
-                self._holds[spec.name] = safe_hold(
-                    device.trail, spec.limit_only, "echo" in spec.signals, HOLD_S / self.speed
-                )
+                heard = self._is_read_back(device) or _is_our_own(device)
+                self._holds[spec.name] = safe_hold(device.trail, spec.limit_only, heard, HOLD_S / self.speed)
             except Unconfirmed as error:
                 troubles[spec.name] = str(error)
+            device.trail.sent_safe()
         patience_s = max(d.spec.settle_s + HOLD_READINGS * d.spec.poll_s / self.speed for d in self.writers)
         deadline_s, copies = time.perf_counter() + patience_s + HOLD_S / self.speed, 0
         while copies < SAFE_COPIES or (self._is_unsettled() and time.perf_counter() < deadline_s):
@@ -168,13 +180,22 @@ class UdpLink(asyncio.DatagramProtocol):
     def _is_unsettled(self) -> bool:
         return not all(hold.met for hold in self._holds.values())
 
+    def _is_read_back(self, device: Device) -> bool:
+        """An echo that stood at the safe set-point whatever was sent may be any value that is always the same."""
+        untried = device.trail.sent_away <= HOLD_READINGS
+        return "echo" in device.spec.signals and (untried or device.name in self._echoing)
+
     def _why_unsafe(self, device: Device) -> str:
         hold = self._holds[device.name]
         try:
-            if "echo" not in device.spec.signals:
+            if self._is_read_back(device):
+                device.advice |= heedless(device.trail) if hold.met else {}
+            elif hold.met or (device.trail.misses and not device.trail.hits):
                 require_response(device.trail)
         except Unconfirmed as error:
-            return str(error)
+            if not _is_our_own(device):
+                return str(error)
+            device.advice["echo"] = "showed too little by its power for a real one to be called safe; add echo"
         if hold.met:
             return ""
         silence = "has stopped sending" if hold.is_begun or hold.is_blank else ""
@@ -190,17 +211,10 @@ class UdpLink(asyncio.DatagramProtocol):
                 raise error from None
             raise WireError(f'sends in the other byte order; set byte_order = "{self._order.other}"') from None
 
-    def _look_for_doubles(self, data: bytes) -> None:
-        """Half a double can pass for a float, so this is only a warning. Now and then noise does too."""
-        if self.protocol == "gtnet" and self.width == 4 and len(self._doubles) < LOOKS and any(data):
-            self._doubles.append(doubles_in(data))
-            order = max(("big", "little"), key=self._doubles.count)
-            likely = self._doubles.count(order) > len(self._doubles) / 2
-            for device, power in zip(self.devices, self.powers, strict=True):
-                device.advice.pop("type", None)
-                if likely and power.type == "float32" and not self.counter:
-                    also = f' and byte_order = "{order}"' * (order != self.byte_order)
-                    device.advice["type"] = f'may be sending doubles; if so, set type = "float64" for each value{also}'
+    def _check_types(self, values: bytes) -> None:
+        for device, check in zip(self.devices, self._types, strict=True):
+            check.look(values)
+            device.misread = check.doubt
 
     def _take(self, sample: Sample) -> None:
         now_s = time.perf_counter()
@@ -217,9 +231,10 @@ class UdpLink(asyncio.DatagramProtocol):
                 try:
                     device.note(power_kw := power.from_values(sample.values))
                     device.about = f"value {power.index} of {len(sample.values) // self.width}"
-                    echoed_kw = self._echoed_kw(device, sample)
+                    if not (echoes_safe := self._is_safe(device, self._echoed_kw(device, sample))):
+                        self._echoing.add(device.name)
                     if hold := self._holds.get(device.name):
-                        hold.add(power_kw if self._is_safe(device, echoed_kw) else math.nan, now_s)
+                        hold.add(power_kw if echoes_safe else math.nan, now_s)
                 except WireError as error:
                     device.fail(error)
 
@@ -243,3 +258,9 @@ class UdpLink(asyncio.DatagramProtocol):
             if not math.isclose(value_kw, sent_kw, rel_tol=1e-5, abs_tol=count_kw + 1e-9):
                 self._unechoed[device.name] = f"echoes {value_kw:g} kW in place of its safe set-point; check port"
         return not self._unechoed[device.name]
+
+
+def _is_our_own(device: Device) -> bool:
+    """The run has started its emulator and been told its port, so set-points reach it unless a habit drops them."""
+    habits = device.spec.habits
+    return device.spec.emulate and not (habits.ignores_writes or habits.doubles or habits.byte_order)

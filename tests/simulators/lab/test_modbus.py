@@ -272,3 +272,10 @@ def test_a_late_rtu_answer_is_not_taken_for_that_of_the_next_request(shop):
 def test_a_serial_port_that_is_not_there_is_named(shop, tmp_path):
     with pytest.raises(RunError, match=r"no-port\) cannot be opened; check serial"):
         shop.lab({"devices.load-1": MAP | {"serial": str(tmp_path / "no-port"), "timeout_s": 0.05}})
+
+
+def test_a_device_that_stands_at_its_safe_set_point_and_follows_no_other_is_safe_and_warned_of(shop):
+    plc = shop.plc({0: 0, 1: 0})
+    lab, device = shop.device(plc, WRITABLE | {"safe_kw": 0, "settle_s": 10})
+    shop.until(lambda: lab.command("battery-2", [2.0], 0) or len(plc.writes) > 5)
+    assert lab.secure()[0].safe and "never came to any other" in device.advice["setpoint"]

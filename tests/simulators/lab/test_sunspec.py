@@ -206,3 +206,21 @@ def test_a_battery_whose_list_breaks_off_is_not_driven_by_a_limit(shop):
     plc.first = lambda request: 4 if request.address == plc.starts[704] else None
     with pytest.raises(RunError, match="cannot charge a battery"):
         shop.device(plc, WRITE | HASTY)
+
+
+@pytest.mark.parametrize("habit", ["short requests", "holes"])
+def test_a_device_that_does_not_serve_a_whole_model_is_read_and_set_point_by_point(shop, habit):
+    plc = shop.inverter(PV | {103: {"W": 300, "W_SF": 0}})
+    if habit == "holes":
+        for model, name in ((1, "Opt"), (103, "AphB"), (103, "VAr"), (123, "WMaxLimPct_WinTms")):
+            del plc.words[plc.span(model, name).start]
+    else:
+        plc.first = lambda request: 3 if request.count > 16 else None
+    lab, device = shop.device(plc, WRITE | {"settle_s": 10}, "pv-6")
+    assert device.readings[0].power_kw == -0.3 and device.about.startswith("Acme Sun 5;") and device.reverts
+    assert lab.secure()[0].safe and (plc[123, "WMaxLimPct"], plc[123, "WMaxLim_Ena"]) == (62, 1)
+
+
+def test_a_device_that_is_set_to_put_off_its_set_points_is_warned_of(shop):
+    _, device = shop.device(shop.inverter(PV | {123: LIMIT | {"WMaxLimPct_WinTms": 300}}), WRITE, "pv-6", armed=False)
+    assert list(device.advice) == ["WMaxLimPct_WinTms"] and "may take 300 s" in device.advice["WMaxLimPct_WinTms"]

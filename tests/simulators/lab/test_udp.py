@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aggbench.formats.signals import Signal, WireError
+from aggbench.scenarios.engine import labs
 from aggbench.simulators.lab.devices.byteorder import OrderCheck
 from aggbench.simulators.lab.devices.udp import Tally
 
@@ -163,10 +164,20 @@ def test_a_power_that_dies_away_is_not_taken_for_the_wrong_byte_order():
     assert all([check.admit(struct.pack(">f", 5 * math.exp(-step / 4))) for step in range(500)][3:])
 
 
-@pytest.mark.parametrize(("code", "said"), [(">d", "each value"), ("<d", 'each value and byte_order = "little"')])
-def test_doubles_that_are_read_as_floats_are_warned_of(shop, code, said):
-    _, device = shop.device(Simulator(shop, code), WRITER, armed=False)
-    assert device.advice["type"].endswith(f'set type = "float64" for {said}')
+@pytest.mark.parametrize(
+    ("code", "kind", "said"),
+    [
+        (">d", {}, '"float64" for each value'),
+        ("<d", {}, 'byte_order = "little"'),
+        (">f", {"type": "float64"}, '"float32"'),
+    ],
+)
+def test_doubles_that_are_read_as_floats_or_the_reverse_fail_the_check(shop, monkeypatch, code, kind, said):
+    monkeypatch.setattr(labs, "LISTEN_S", 0)
+    simulator = Simulator(shop, code, lambda power, setpoint: [1.5, 2.5])
+    settings = simulator.place | {"protocol": "gtnet", "power": {"index": 0} | kind, "timeout_s": 20}
+    [row], _ = labs.survey(shop.scenario({"devices.battery-2": settings}), threading.Event())
+    assert not row["ok"] and "would then read 1.5 kW" in row["problem"] and said in row["problem"]
 
 
 @pytest.mark.parametrize("power_kw", [1.5, 0.0])
@@ -211,3 +222,29 @@ def test_a_limit_that_is_lifted_must_show_as_more_power(shop, follows, safe):
     drive(shop, lab, "pv-6", -1.0)
     simulator.follows = follows
     assert lab.secure()[0].safe == safe
+
+
+@pytest.mark.parametrize(("sent_kw", "said"), [(3.0, "never followed"), (0.0, "never had to move")])
+def test_a_power_that_is_safe_for_a_reason_of_its_own_confirms_nothing(shop, sent_kw, said):
+    simulator = Simulator(shop, ">f")
+    simulator.power, simulator.place["port"] = sent_kw / 2, shop.udp().getsockname()[1]
+    lab, device = shop.device(simulator, WRITER)
+    drive(shop, lab, "battery-2", sent_kw)
+    simulator.power = 0.0
+    shop.until(lambda: device.readings[-1].power_kw == 0)
+    assert not lab.secure()[0].safe and said in device.trouble and "(echo)" in device.trouble
+
+
+def test_a_value_that_is_always_the_safe_one_is_no_echo(shop):
+    simulator = Simulator(shop, ">f", lambda power, setpoint: [0.0, 0.0])
+    lab, device = shop.device(simulator, WRITER | {"echo": {"index": 1}})
+    drive(shop, lab, "battery-2", 3.0)
+    assert not lab.secure()[0].safe and "check port and echo.index" in device.trouble
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("deaf", [False, True])
+def test_a_rehearsal_that_shows_nothing_is_warned_of_and_fails_only_if_the_emulator_is_deaf(shop, deaf):
+    settings = WRITER | {"emulate": True, "habits": {"ignores_writes": deaf}, "settle_s": 10}
+    [device] = shop.lab({"devices.battery-2": settings, "realtime.speed": 20}).secure()
+    assert (device.safe, "echo" in device.advice) == (not deaf, not deaf)

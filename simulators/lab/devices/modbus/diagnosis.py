@@ -11,7 +11,7 @@ from enum import Enum
 from aggbench.formats.signals import WireError
 from aggbench.simulators.lab.devices.device import Device
 from aggbench.simulators.lab.devices.modbus.line import Dropped, Line
-from aggbench.simulators.lab.devices.modbus.station import Busy, Refused, Station
+from aggbench.simulators.lab.devices.modbus.station import Busy, Refused, Station, Unserved
 from aggbench.simulators.lab.devices.spec import Address, DeviceSpec
 from aggbench.simulators.lab.devices.sunspec.models import BASES, MARKER
 
@@ -33,6 +33,8 @@ class Reply(Enum):
 
 
 ANSWERS = (Reply.DATA, Reply.REFUSED)
+FAILURES: dict[type, Reply] = {Refused: Reply.REFUSED, Unserved: Reply.REFUSED, Busy: Reply.BUSY}
+FAILURES |= {Dropped: Reply.DROPPED, ConnectionError: Reply.UNREACHED}
 
 
 async def diagnose(unread: Sequence[tuple[Device, Address]], stop: threading.Event) -> dict[str, str]:
@@ -80,7 +82,8 @@ class Examination:
             return "it may allow one connection, which another program holds; end that one"
         if reply is Reply.BUSY:
             return "it or its gateway stays busy; check unit_id, and that no other program keeps it so"
-        return "it stayed silent whatever was tried; check unit_id, and that Modbus is switched on in it"
+        wiring = ", the wiring, that the adapter does not echo what is sent" * isinstance(self.address, str)
+        return f"nothing that was tried got an answer; check unit_id{wiring}, and that Modbus is switched on in it"
 
     def _changes(self) -> Iterator[tuple[DeviceSpec, str]]:
         spec = self.spec
@@ -165,7 +168,6 @@ class Examination:
             elif await station.read(BASES[0] if spec.base is None else spec.base, 2) != MARKER:
                 return Reply.REFUSED
         except (WireError, OSError) as error:
-            kinds = {Refused: Reply.REFUSED, Busy: Reply.BUSY, Dropped: Reply.DROPPED, ConnectionError: Reply.UNREACHED}
-            return kinds.get(type(error), Reply.SILENT)
+            return FAILURES.get(type(error), Reply.SILENT)
         self.took_s = time.perf_counter() - started_s
         return Reply.DATA

@@ -15,7 +15,7 @@ from aggbench.simulators.lab.devices.modbus.dialect import Dialect, Measured, No
 from aggbench.simulators.lab.devices.modbus.line import Line
 from aggbench.simulators.lab.devices.modbus.registermap import RegisterMap
 from aggbench.simulators.lab.devices.modbus.station import Station
-from aggbench.simulators.lab.devices.safety import HOLD_S, Hold, Unconfirmed, require_response, safe_hold
+from aggbench.simulators.lab.devices.safety import HOLD_S, Hold, Unconfirmed, heedless, require_response, safe_hold
 from aggbench.simulators.lab.devices.sunspec.dialect import SunSpec
 
 SAFE_ATTEMPTS = 3
@@ -141,6 +141,8 @@ class ModbusLink:
                 await channel.secure(hold, measure)
                 if unit == "kW" and not channel.control.readable:
                     require_response(self.device.trail)
+                elif unit == "kW":
+                    self.device.advice |= heedless(self.device.trail)
                 return ""
             except Unconfirmed as error:
                 return str(error)
@@ -159,7 +161,9 @@ class ModbusLink:
             return Hold(channel.safe - slack, channel.safe + slack, hold_s, unit)
         try:
             limit = channel.control.limit or self.spec.limit_only
-            return safe_hold(self.device.trail, limit, channel.control.readable, hold_s)
+            hold = safe_hold(self.device.trail, limit, channel.control.readable, hold_s)
         except Unconfirmed:  # nothing could show it, but it is sent all the same
             await channel.control.send(channel.safe, self.spec.revert_s, bool(self.spec.enable_edge), safe=True)
             raise
+        self.device.trail.sent_safe()
+        return hold

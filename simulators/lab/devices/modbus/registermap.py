@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from aggbench.formats.signals import NoValue, Signal, WireError
+from aggbench.simulators.lab.devices.misreading import WordCheck
 from aggbench.simulators.lab.devices.modbus.dialect import Control, Measured, NotTaken, patiently
 from aggbench.simulators.lab.devices.modbus.station import MAX_REGISTERS, Refused, Station
 
@@ -19,6 +20,7 @@ class RegisterMap:
         self.reactive: Control | None = None
         self._probed = not self.spec.write
         self._together = True  # whether the power and its scale factor can be read in one request
+        self._words = WordCheck(self.spec)
         self.device.about = f"register {self.spec.signals['power'].address}"
 
     async def open(self) -> None:
@@ -41,7 +43,12 @@ class RegisterMap:
         self._probed = True
 
     async def measure(self) -> Measured:
-        power, registers = await self._read_power()
+        try:
+            power, registers = await self._read_power()
+        except NoValue as error:
+            raise NoValue(f"{error}, as its scale factor; it may be asleep, or check power.scale_address") from None
+        self._words.look(power, registers)
+        self.device.misread = self._words.doubt
         try:
             power_kw = power.from_registers(registers)
         except NoValue as error:

@@ -16,11 +16,16 @@ MAX_REGISTERS = 125
 BUSY_S = 0.1
 EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
 EXCEPTIONS |= {5: "acknowledge", 6: "busy", 10: "no path through the gateway", 11: "no answer behind the gateway"}
+UNSERVED = (2, 3)
 PASSING = (5, 6, 10, 11)  # these say nothing of the register that was asked for
 
 
 class Refused(WireError):
     """A device answered with a Modbus exception that is about the request itself."""
+
+
+class Unserved(Refused):
+    """It does not serve those registers, or not so many at once."""
 
 
 class Busy(ConnectionError):
@@ -109,7 +114,7 @@ class Station:
             cure = f"set request_gap_s = {pace.gap_s:g} to give it them from the start"
             self.device.advice["request_gap_s"] = f"needs pauses between requests; {cure}"
         if answer.isError():
-            raise Refused(_exception(answer, doing))
+            raise (Unserved if answer.exception_code in UNSERVED else Refused)(_exception(answer, doing))
         return answer
 
 

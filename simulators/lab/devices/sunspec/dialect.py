@@ -16,6 +16,7 @@ from aggbench.simulators.lab.devices.sunspec.models import (
     ACTIVE,
     CHARGE,
     CONTROLS,
+    DELAYS,
     INVERTERS,
     METERS,
     REACTIVE,
@@ -56,8 +57,10 @@ class SunSpec:
     async def measure(self) -> Measured:
         assert self._layout
         block = await self._layout.read(self._meter)
-        if block.raw("W") is None:
-            raise WireError("gives W as 'not implemented', as some do while they sleep")
+        for name in filter(None, ("W", block.points["W"].factor)):
+            if block.raw(name) is None:
+                cure = "try again when it is awake, or choose another power.model"
+                raise WireError(f"gives {name} as 'not implemented', as some do while they sleep; {cure}")
         power_kw = self._sign * block.value("W") / 1000 + 0.0
         reactive_sign = self._choice("reactive").sign or self._sign
         reactive_kvar = reactive_sign * block.get(reactive_point(self._meter)) / 1000 + 0.0
@@ -135,6 +138,10 @@ class SunSpec:
         if not spec.timer and (timer_s := blocks[function.model].raw(function.timer)):
             lapse = f"has {function.timer} at {timer_s:g} s, so it will keep its safe set-point no longer"
             self.device.advice["timer"] = f"{lapse}; remove timer = false to have that stopped"
+        for name in DELAYS.get(function.model, ()):
+            if (delay_s := blocks[function.model].raw(name) or 0) > spec.settle_s / 2:
+                cure = "set that to 0 in the device, or else raise settle_s"
+                self.device.advice[name] = f"may take {delay_s:g} s over each set-point ({name}); {cure}"
         if function.model == 124:
             self._advise_on_storage(layout, blocks[124])
         span = Span(spec.min_kw, spec.max_kw, spec.safe_kw)

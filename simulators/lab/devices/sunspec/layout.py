@@ -2,15 +2,28 @@
 
 import math
 import struct
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from aggbench.formats.signals import WireError
-from aggbench.simulators.lab.devices.modbus.station import Refused, Station
-from aggbench.simulators.lab.devices.sunspec.models import BASES, END, MARKER, RATINGS, Block, extent
+from aggbench.simulators.lab.devices.modbus.station import Refused, Station, Unserved
+from aggbench.simulators.lab.devices.sunspec.models import (
+    BASES,
+    END,
+    MARKER,
+    NOT_IMPLEMENTED,
+    POINTS,
+    RATINGS,
+    Block,
+    extent,
+    signal_of,
+)
 
 MAX_MODELS = 200
 COMMON = 1
 COMMON_SIZE = 64  # up to the end of the serial number
+TEXT_SIZE = 16
+TEXTS = (0, 16, 48)  # where its maker, its model and its serial number start
 
 
 class NoMarker(WireError):
@@ -24,12 +37,13 @@ class Layout:
     models: dict[int, range] = field(default_factory=dict)  # the registers of each, from its ID on
     ended: bool = False  # whether the list has SunSpec's mark at its end, and so is known to be whole
     stale: bool = False  # a model was not where it had been
+    piecemeal: set[int] = field(default_factory=set)  # the models that it does not serve in one request
 
     async def read(self, model: int) -> Block:
         """The ID is read along, so that nothing is believed of, or written to, a model that has moved."""
         span = self.models[model]
         try:
-            registers = await self.station.read(span.start, min(extent(model), len(span)))
+            registers = await self._registers(model, span[: extent(model)])
         except Refused:
             self.stale = True
             raise
@@ -42,8 +56,14 @@ class Layout:
         """Return its maker, its model and its serial number; nothing if it does not say."""
         if len(self.models.get(COMMON, ())) < COMMON_SIZE + 2:
             return []
-        text = struct.pack(f">{COMMON_SIZE}H", *await self.station.read(self.models[COMMON].start + 2, COMMON_SIZE))
-        return [text[start : start + 32].split(b"\0")[0].decode(errors="replace").strip() for start in (0, 32, 96)]
+        first = self.models[COMMON].start + 2
+        try:
+            whole = await self.station.read(first, COMMON_SIZE)
+            parts = [whole[start : start + TEXT_SIZE] for start in TEXTS]
+        except Unserved:
+            parts = [await self._if_served(first + start, TEXT_SIZE) or [] for start in TEXTS]
+        texts = [struct.pack(f">{len(part)}H", *part) for part in parts]
+        return [text.split(b"\0")[0].decode(errors="replace").strip() for text in texts]
 
     async def ratings(self) -> dict[str, float]:
         """Return those of `RATINGS` that it states, in kW or kvar."""
@@ -55,6 +75,35 @@ class Layout:
             if not math.isnan(value := next((value for value in stated if value > 0), math.nan)):
                 found[rating] = value
         return found
+
+    async def _registers(self, model: int, span: range) -> list[int]:
+        """Some devices refuse a long request, or one that takes in a point which they lack."""
+        if model not in self.piecemeal and (whole := await self._if_served(span.start, len(span))):
+            return whole
+        registers = await self.station.read(span.start, 2) + [0] * (len(span) - 2)
+        if registers[0] != model:
+            return registers
+        self.piecemeal.add(model)
+        points = [point for point in POINTS[model].values() if point.offset + signal_of(point.type).size <= len(span)]
+        factors = [POINTS[model][name] for name in sorted({point.factor for point in points} - {""})]
+        factors = [point for point in factors if point in points]
+        for point in [*factors, *(point for point in points if point not in factors)]:
+            size = signal_of(point.type).size
+            registers[point.offset : point.offset + size] = await self._point(span.start + point.offset, point.type)
+        for point in factors:
+            if await self._point(span.start + point.offset, point.type) != [registers[point.offset]]:
+                raise WireError("changed a scale factor while it was being read")
+        return registers
+
+    async def _point(self, address: int, kind: str) -> list[int]:
+        return await self._if_served(address, signal_of(kind).size) or NOT_IMPLEMENTED[kind]
+
+    async def _if_served(self, address: int, count: int) -> list[int] | None:
+        """One refusal is not believed, since a point that seems to be missing could change the control."""
+        for _ in range(2):
+            with suppress(Unserved):
+                return await self.station.read(address, count)
+        return None
 
 
 async def discover(station: Station) -> Layout:

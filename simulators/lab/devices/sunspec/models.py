@@ -19,6 +19,10 @@ INVERTERS = (701, 103, 102, 101, 113, 112, 111)  # each in the order of preferen
 METERS = (203, 204, 202, 201, 213, 214, 212, 211)
 CHARGE = {713: "SoC", 802: "SoC", 124: "ChaState"}
 CONTROLS = (704, 124, 123)
+NOT_IMPLEMENTED = {"int16": [0x8000], "uint16": [0xFFFF], "int32": [0x8000, 0], "uint32": [0xFFFF, 0xFFFF]}
+NOT_IMPLEMENTED |= {"float32": [0x7FC0, 0]}
+# The seconds by which a device may put off a new set-point of active power, and over which it ramps to it.
+DELAYS = {123: ("WMaxLimPct_WinTms", "WMaxLimPct_RmpTms"), 124: ("InOutWRte_WinTms", "InOutWRte_RmpTms")}
 
 
 class Point(NamedTuple):
@@ -49,12 +53,14 @@ POINTS: dict[int, dict[str, Point]] = {
         **_scaled("uint16", "WMaxLimPct_SF", 23, WMaxLimPct=5),
         **_scaled("int16", "VArPct_SF", 25, VArWMaxPct=15, VArMaxPct=16),
         **_plain("uint16", WMaxLimPct_RvrtTms=7, WMaxLim_Ena=9, VArPct_RvrtTms=19, VArPct_Mod=21, VArPct_Ena=22),
+        **_plain("uint16", WMaxLimPct_WinTms=6, WMaxLimPct_RmpTms=8),
     },
     124: {
         **_scaled("uint16", "WChaMax_SF", 18, WChaMax=2),
         **_scaled("uint16", "ChaState_SF", 22, ChaState=8),
         **_scaled("int16", "InOutWRte_SF", 25, OutWRte=12, InWRte=13),
         **_plain("uint16", StorCtl_Mod=5, InOutWRte_RvrtTms=15, ChaGriSet=17),
+        **_plain("uint16", InOutWRte_WinTms=14, InOutWRte_RmpTms=16),
     },
     701: _scaled("int16", "W_SF", 116, W=10) | _scaled("int16", "Var_SF", 119, Var=12),
     702: {
