@@ -15,9 +15,10 @@ import pytest
 from sunspec2.device import Model
 
 import aggbench
-from aggbench.scenarios.engine.labs import lab_for
+from aggbench.scenarios.engine import labs
 from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 from aggbench.scenarios.engine.runner import run_scenario
+from aggbench.simulators.lab.devices.modbus import link
 from aggbench.simulators.lab.emulator.server import Emulator
 
 SHORT = {"duration_s": 100, "dso.start_s": 5, "faults.main.at_s": 30}
@@ -153,7 +154,7 @@ class Workshop:
         return check_scenario(read_scenario(base).changed(SHORT).changed(overrides))
 
     def lab(self, overrides, armed=True):
-        lab = self.held.enter_context(closing(lab_for(self.scenario(overrides), threading.Event())))
+        lab = self.held.enter_context(closing(labs.lab_for(self.scenario(overrides), threading.Event())))
         lab.open()
         if armed:
             lab.arm()
@@ -243,6 +244,8 @@ class Workshop:
 
 
 @pytest.fixture
-def shop(tmp_path):
+def shop(tmp_path, monkeypatch):
+    monkeypatch.setattr(labs, "LISTEN_S", 0.05)
+    monkeypatch.setattr(link, "RETRY_S", 0.05)
     with ExitStack() as held:
         yield Workshop(held, tmp_path)

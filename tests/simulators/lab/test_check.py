@@ -40,6 +40,14 @@ def test_registers_that_do_not_exist_are_neither_writable_nor_a_timer(cli, shop)
     assert "in flash" in done.err and not any(plc.writes for plc in plcs.values())
 
 
+def test_a_float_with_its_words_swapped_fails_the_check_until_the_key_is_set(cli, shop):
+    power = {"address": 0, "type": "float32", "scale": 0.001}
+    meter = MAP | shop.plc({0: 0x4000, 1: 0x454E}).place | {"power": power, "timeout_s": 20}
+    done, rows = check(cli, {"swapped": meter, "cured": meter | {"power": power | {"word_order": "little"}}})
+    assert done.status == 3 and 'would then read 3.3 kW; set power.word_order = "little"' in done.err
+    assert (rows["swapped"]["ok"], rows["cured"]["ok"], rows["cured"]["power_kw"]) == (False, True, pytest.approx(3.3))
+
+
 @pytest.mark.system
 def test_a_misplaced_register_or_marker_or_unit_is_found_by_reading_alone(cli, shop):
     plcs = {name: shop.plc({at: 5}) for name, at in (("one", 29), ("manual", 30), ("kind", 30), ("unit", 30))}

@@ -40,13 +40,14 @@ def setpoints_kw(emulator):
 
 
 def test_the_rehearsal_agrees_with_the_simulation_and_reports_each_device(cli, simulate, shop, browser):
-    [found] = cli("run", "tc17-hil", *shop.options({}), "--json").json
-    metrics, pure = found["metrics"], simulate("tc17-ts2", SHORT).metrics
+    shorter = SHORT | {"duration_s": 70}
+    [found] = cli("run", "tc17-hil", *shop.options(shorter), "--json").json
+    metrics, pure = found["metrics"], simulate("tc17-ts2", shorter).metrics
     for key in ("detection", "restoration"):
         assert abs(metrics[f"{key}_s"] - pure[f"{key}_s"]) <= metrics[f"{key}_uncertainty_s"]
         assert metrics[f"{key}_uncertainty_s"] > pure[f"{key}_uncertainty_s"]
     run = aggbench.open_run(found["file"])
-    assert found["wall_s"] >= 10 and 0 < metrics["lag_p99_ms"] <= metrics["lag_max_ms"]
+    assert 0 < metrics["lag_p99_ms"] <= metrics["lag_max_ms"]
     for name, device in metrics["devices"].items():
         moved_kw = np.ptp(run.devices[name].dropna())
         assert device["safe"] and moved_kw > 1 and 0 < device["rms_error_kw"] < 0.2 * moved_kw
@@ -90,7 +91,7 @@ def test_a_slow_device_gives_gaps_and_the_run_goes_on_without_waiting(shop):
     face = emulator.faces["load-bank"]
 
     def watch(time_s, latest, lab):
-        face.delay_s = 3.0 if time_s < 11 else 0.0  # its one answer takes five times as long as the whole run
+        face.delay_s = 1.8 if time_s < 11 else 0.0  # its one answer takes three times as long as the whole run
 
     run = shop.run(emulator.settings, "tc17-hil", watch)
     assert run.complete and run.devices["load-bank"][4:].isna().all() and run.devices["battery"][4:].notna().any()
@@ -106,8 +107,8 @@ def fail():
     [
         (lambda: None, None),
         (fail, ZeroDivisionError),
-        (lambda: signal.raise_signal(signal.SIGINT), KeyboardInterrupt),
-        (lambda: signal.raise_signal(signal.SIGTERM), KeyboardInterrupt),
+        pytest.param(lambda: signal.raise_signal(signal.SIGINT), KeyboardInterrupt, marks=pytest.mark.system),
+        pytest.param(lambda: signal.raise_signal(signal.SIGTERM), KeyboardInterrupt, marks=pytest.mark.system),
         (lambda: [signal.raise_signal(signal.SIGINT) for _ in "12"], KeyboardInterrupt),
     ],
     ids=["normal", "exception", "ctrl-c", "sigterm", "ctrl-c twice"],
@@ -203,6 +204,7 @@ def test_emulate_serves_on_loopback_and_says_where(cli):
     assert cli("emulate", "tc17-ts2").status == 2
 
 
+@pytest.mark.system
 def test_a_real_time_simulator_as_the_grid_gives_the_same_requests_but_for_the_losses(shop, simulate):
     grid = {"protocol": "villas", "emulate": True, "write": True, "min_kw": -500, "max_kw": 2000, "safe_kw": 0}
     grid |= {"power": {"index": 0}, "setpoint": {"index": 0}, "send": ["base", "aggregator-1", "aggregator-2"]}

@@ -7,6 +7,7 @@ import pytest
 from sunspec2.device import Model
 
 from aggbench import RunError
+from aggbench.simulators.lab.devices import traffic
 from aggbench.simulators.lab.devices.sunspec.models import ACTIVE, POINTS, REACTIVE
 
 READ = {"protocol": "sunspec", "poll_s": 0.2, "timeout_s": 20}
@@ -194,7 +195,8 @@ def test_the_map_is_kept_over_a_new_connection_but_not_once_the_models_have_move
         (BATTERY | {704: WATTS}, {"min_kvar": -1, "max_kvar": 1}, "remove min_kvar and max_kvar"),
     ],
 )
-def test_an_unfit_device_keeps_the_run_from_starting(shop, models, more, said):
+def test_an_unfit_device_keeps_the_run_from_starting(shop, monkeypatch, models, more, said):
+    monkeypatch.setattr(traffic, "ATTEMPTS", 1)
     plc = shop.inverter(models)
     with pytest.raises(RunError, match=said):
         shop.device(plc, WRITE | HASTY | more)

@@ -172,8 +172,7 @@ def test_a_power_that_dies_away_is_not_taken_for_the_wrong_byte_order():
         (">f", {"type": "float64"}, '"float32"'),
     ],
 )
-def test_doubles_that_are_read_as_floats_or_the_reverse_fail_the_check(shop, monkeypatch, code, kind, said):
-    monkeypatch.setattr(labs, "LISTEN_S", 0)
+def test_doubles_that_are_read_as_floats_or_the_reverse_fail_the_check(shop, code, kind, said):
     simulator = Simulator(shop, code, lambda power, setpoint: [1.5, 2.5])
     settings = simulator.place | {"protocol": "gtnet", "power": {"index": 0} | kind, "timeout_s": 20}
     [row], _ = labs.survey(shop.scenario({"devices.battery-2": settings}), threading.Event())
