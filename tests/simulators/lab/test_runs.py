@@ -65,7 +65,7 @@ def test_so_it_does_at_full_length(simulate):
 def test_devices_that_die_are_missing_then_covered_for_and_then_taken_back(shop, tmp_path):
     (tmp_path / "wary.py").write_text(WARY)
     own = {"aggregator.controller": f"{tmp_path / 'wary.py'}:Wary", "aggregator.lease_s": 6}
-    emulator = shop.emulator(own | {"duration_s": 70, "baseload.trend": 0.0, "faults.main.kind": "none"})
+    emulator = shop.emulator(own | {"duration_s": 85, "baseload.trend": 0.0, "faults.main.kind": "none"})
 
     def watch(time_s, latest, lab):
         if time_s == 15:
