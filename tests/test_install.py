@@ -54,4 +54,4 @@ def test_the_last_commit_installs_and_runs_beside_a_users_own_packages(source, t
     assert (work / ts2["report"]).stat().st_size > 1e6
     assert call(programs / "python", "-c", NOTEBOOK, cwd=work) == "mine permanent\n"
     listed = call(programs / "aggbench", "list", "--json", cwd=work)
-    assert len(listed.splitlines()) == len(list((ROOT / "scenarios/shipped").glob("*.toml")))
+    assert len(listed.splitlines()) == len(list((ROOT / "scenarios").rglob("*.toml")))
