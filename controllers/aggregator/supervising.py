@@ -85,7 +85,7 @@ class Aggregator(Controller):
         if self.readings or self.has_listened:
             body["available_kw"] = self.portfolio.available_kw()
         if self.portfolio.shaky is not None:
-            body["firm_kw"] = body["available_kw"] - self.portfolio.shaky_kw()
+            body["firm_kw"] = self.portfolio.available_kw() - self.portfolio.shaky_kw()
         return Message("dispatch", "heartbeat", body)
 
     def _delivered_kw(self) -> float:

@@ -214,7 +214,12 @@ class UdpLink(asyncio.DatagramProtocol):
     def _check_types(self, values: bytes) -> None:
         for device, check in zip(self.devices, self._types, strict=True):
             check.look(values)
-            device.misread = check.doubt
+            if "power.type" not in device.spec.named or check.power.type != "float32":
+                device.misread = check.doubt
+            elif check.doubt:  # the user has the last word, since a few streams of floats do look like doubles
+                device.advice["type"] = check.doubt
+            else:
+                device.advice.pop("type", None)
 
     def _take(self, sample: Sample) -> None:
         now_s = time.perf_counter()

@@ -247,3 +247,10 @@ def test_a_rehearsal_that_shows_nothing_is_warned_of_and_fails_only_if_the_emula
     settings = WRITER | {"emulate": True, "habits": {"ignores_writes": deaf}, "settle_s": 10}
     [device] = shop.lab({"devices.battery-2": settings, "realtime.speed": 20}).secure()
     assert (device.safe, "echo" in device.advice) == (not deaf, not deaf)
+
+
+def test_a_type_that_the_user_has_named_is_only_warned_of(shop):
+    simulator = Simulator(shop, ">d", lambda power, setpoint: [1.3, 2.7])
+    settings = simulator.place | {"protocol": "gtnet", "power": {"index": 0, "type": "float32"}, "timeout_s": 20}
+    [row], warnings = labs.survey(shop.scenario({"devices.battery-2": settings}), threading.Event())
+    assert row["ok"] and any("seems to send doubles, and would then read 1.3 kW" in text for text in warnings)
