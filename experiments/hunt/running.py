@@ -205,11 +205,14 @@ class Hunt:
         if not self._quest.shrinking:
             return
         self._tell(f"Run {found.found_at:,} fails `{requirement}`; shrinking it.")
-        shrinker = Shrinker(self._arena, trial, sighting, requirement, partial(runner.run, impatient=sighting.hung))
+        others = sighting.verdict["requirements"] if len(findings) == 1 else ()  # a later one must not become the first
+        run = partial(runner.run, impatient=sighting.hung)
+        shrinker = Shrinker(self._arena, trial, sighting, requirement, run, others)
         try:
             shrinker.shrink()
         finally:
             found.trial, found.sighting, found.shrink_runs = shrinker.trial, shrinker.sighting, shrinker.runs
+            found.requirement = requirement = shrinker.requirement
             found.write(self._arena)
         found.shapes.append({strike.shape for strike in found.trial.strikes})
         for other in findings[:-1]:
@@ -218,7 +221,7 @@ class Hunt:
                 findings.pop().remove()
                 return
         again, found.shrink_runs = self._repeated(found.trial, found.sighting), found.shrink_runs + 1
-        found.repeats = again.fingerprint == found.sighting.fingerprint and again.fails_as(sighting, requirement)
+        found.repeats = again.fingerprint == found.sighting.fingerprint and again.fails_as(found.sighting, requirement)
         found.sighting = again if found.repeats else found.sighting
         found.write(self._arena)
 

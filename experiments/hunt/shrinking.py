@@ -1,27 +1,39 @@
 """Shrinking a run that fails to the least that still fails in the same way."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import combinations
 
 from aggbench.experiments.hunt.arena import Arena
+from aggbench.experiments.hunt.drawing import NEARLY_ALL
 from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
 
 BUDGET = 59  # runs; one more repeats the result
-FOR_TIDYING = 20  # of them, which the search for fewer faults leaves alone
+FOR_TIDYING = 17  # of them, which the search for fewer faults leaves alone
 LENGTHS_S = (0.1, 0.5, 1, 2, 3, 5, 10, 15, 20, 30, 40, 50, 60, 90, 120, 180, 300, 600)
 
 
 class Shrinker:
-    """`trial` and `sighting` are the smallest so far, also if it is interrupted."""
+    """`trial`, `sighting` and `requirement` are those of the smallest so far, also if it is interrupted.
+
+    One bug often breaks several requirements, each with the help of other faults. So for the sake of fewer faults it
+    takes any of the `others` in place of the first.
+    """
 
     def __init__(
-        self, arena: Arena, trial: Trial, sighting: Sighting, requirement: str, run: Callable[[Trial], Sighting]
+        self,
+        arena: Arena,
+        trial: Trial,
+        sighting: Sighting,
+        requirement: str,
+        run: Callable[[Trial], Sighting],
+        others: Collection[str] = (),
     ) -> None:
         self.trial, self.sighting, self.requirement = trial, sighting, requirement
         self._arena, self._run, self._tried, self._budget = arena, run, {trial}, BUDGET - FOR_TIDYING
+        self._others = () if requirement == "runs" else set(others) - {"runs"}
 
     @property
     def runs(self) -> int:
@@ -29,7 +41,15 @@ class Shrinker:
 
     def shrink(self) -> None:
         self._first(self._without_later_faults())
-        while self._first(self._fewer()) or self._first(self._merged()) or self._first(self._fewer_but_harder()):
+        ways = (
+            self._merged,
+            self._closed_up,
+            self._merged_from_afar,
+            self._fewer_but_harder,
+            self._only_a_few,
+            self._fewer_under_another_demand,
+        )
+        while self._drop() or any(self._first(way()) for way in ways):
             pass
         self._budget = BUDGET
         for simpler in (self._simpler_kind, self._one_target):
@@ -37,8 +57,7 @@ class Shrinker:
                 self._first(simpler(index))
         self._first(self._steadier())
         self._budget = BUDGET - 3  # the run's length comes last, and must get its turn
-        while self._first(self._fewer()):
-            pass
+        self._drop()
         for index in reversed(range(len(self.trial.strikes))):
             self._shorten(index)
         self._first(self._earlier())
@@ -64,39 +83,75 @@ class Shrinker:
                 if (sighting := self._run(trial)).fails_as(self.sighting, self.requirement):
                     self.trial, self.sighting = trial, sighting
                     return True
+                others = [name for name in sighting.failed if name in self._others]
+                if others and len(trial.strikes) < len(self.trial.strikes):
+                    self.trial, self.sighting, self.requirement = trial, sighting, others[0]
+                    return True
         return False
 
     def _without_later_faults(self) -> Iterator[Trial]:
         yield self.trial.with_strikes(())
         yield self.trial.with_strikes(strike for strike in self.trial.strikes if strike.at_s <= self._failed_s)
 
-    def _fewer(self) -> Iterator[Trial]:
-        """Drop one fault, the last first. Then keep only one, or two: a fault may only be undoing another."""
+    def _drop(self) -> bool:
+        """Try to do without each fault in turn, the last first."""
+        before = len(self.trial.strikes)
+        for index in reversed(range(before)):
+            self._first([self.trial.replacing(index)])
+        return len(self.trial.strikes) < before
+
+    def _only_a_few(self) -> Iterator[Trial]:
+        """Keep only one fault, or two: a fault may only be undoing another."""
         strikes = self.trial.strikes
-        yield from (self.trial.replacing(index) for index in reversed(range(len(strikes))))
-        for count in (1, 2)[: len(strikes) - 2] if len(strikes) > 2 else ():
+        for count in (1, 2)[: max(len(strikes) - 2, 0)]:
             yield from map(self.trial.with_strikes, combinations(strikes, count))
+
+    def _without_one(self) -> list[Trial]:
+        count = len(self.trial.strikes)
+        return [self.trial.replacing(index) for index in reversed(range(count)) if count > 1]
 
     def _merged(self) -> Iterator[Trial]:
         """Faults on one aggregator that overlap, or nearly do, may be acting as one."""
+        for first, second in combinations(self.trial.strikes, 2):
+            related = first.target.owner == second.target.owner or "dispatch" in (first.target.role, second.target.role)
+            if related and second.at_s <= first.end_s + self._arena.notice_s:
+                yield from self._joined(first, second)
+
+    def _merged_from_afar(self) -> Iterator[Trial]:
+        """So may two on targets of one sort, however far apart."""
+        for first, second in combinations(self.trial.strikes, 2):
+            if first.target.role == second.target.role:
+                yield from self._joined(first, second)
+
+    def _closed_up(self) -> Iterator[Trial]:
+        """A fault may only put off what the one before it has set going. Without it, the later ones come sooner."""
         strikes = self.trial.strikes
-        for first, second in combinations(strikes, 2):
-            if first.target.owner == second.target.owner or "dispatch" in (first.target.role, second.target.role):
-                others = [strike for strike in strikes if strike is not first and strike is not second]
-                if second.at_s <= first.end_s + self._arena.notice_s:
-                    for kept in (first, second):
-                        merged = kept.between(first.at_s, max(first.end_s, second.end_s))
-                        yield self.trial.with_strikes([*others, merged])
+        for index in range(1, len(strikes) - 1):
+            by_s, later = strikes[index].end_s - strikes[index - 1].at_s, strikes[index + 1 :]
+            if later[0].at_s >= strikes[index].end_s:
+                moved = (strike.between(strike.at_s - by_s, strike.end_s - by_s) for strike in later)
+                yield self.trial.with_strikes([*strikes[:index], *moved])
+
+    def _joined(self, first: Strike, second: Strike) -> Iterator[Trial]:
+        others = [strike for strike in self.trial.strikes if strike is not first and strike is not second]
+        for kept in (first, second):
+            yield self.trial.with_strikes([*others, kept.between(first.at_s, max(first.end_s, second.end_s))])
 
     def _fewer_but_harder(self) -> Iterator[Trial]:
-        """A fault may only bring out the harm of another, as a longer fault or another demand would."""
-        arena, trial = self._arena, self.trial
-        fewer = [trial.replacing(index) for index in reversed(range(len(trial.strikes))) if len(trial.strikes) > 1]
-        for each in fewer:
+        """A fault may only put load on what another has broken, as a greater demand would; or make that one last."""
+        arena = self._arena
+        for share in (NEARLY_ALL, 0.5) if self.requirement != "runs" else ():
+            for each in self._without_one():
+                yield arena.finished(replace(each, demand=((0.0, float(f"{share * arena.most_kw:.2g}")),)))
+        for each in self._without_one():
             last = each.strikes[-1]
             yield arena.finished(each.replacing(len(each.strikes) - 1, replace(last, duration_s=arena.longest_s)))
+
+    def _fewer_under_another_demand(self) -> Iterator[Trial]:
+        """Or it may only make the orders move, as a demand that steps would."""
+        arena = self._arena
         for low, high in ((0.15, 0.55), (0.55, 0.15)):
-            for each in fewer:
+            for each in self._without_one():
                 requests = math.ceil((each.strikes[-1].at_s + arena.notice_s - arena.start_s) / arena.period_s)
                 move_s = round(arena.start_s + max(requests, 1) * arena.period_s, 3)
                 before_kw, after_kw = (float(f"{share * arena.most_kw:.2g}") for share in (low, high))

@@ -108,3 +108,19 @@ def test_aiming_hits_a_narrow_window_more_often_and_shrinking_leaves_only_what_i
 def test_what_cannot_be_hunted_is_refused_before_anything_runs(cli, tmp_path, args, said):
     done = cli("hunt", *args)
     assert done.status == 2 and said in done.err and not list(tmp_path.iterdir())
+
+
+def test_shrinking_moves_to_another_requirement_only_for_fewer_faults_and_only_if_it_may():
+    trial = next(trial for trial in drawn(usual(), 20) if len(trial.strikes) > 3)
+
+    def run(trial):
+        checks = verdict(-1, trial.calm_s)["requirements"]
+        failed, passed = checks["rides_through"], verdict(1)["requirements"]["rides_through"]
+        checks["honest"] = failed if len(trial.strikes) >= 3 else passed
+        checks["rides_through"] = failed if trial.strikes else passed
+        return Sighting(verdict(-1) | {"requirements": checks})
+
+    for others, left in [((), (3, "honest")), (["rides_through"], (1, "rides_through"))]:
+        shrinker = Shrinker(usual(), trial, run(trial), "honest", run, others)
+        shrinker.shrink()
+        assert (len(shrinker.trial.strikes), shrinker.requirement) == left
