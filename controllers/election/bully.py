@@ -5,11 +5,15 @@
     ELECTION --answer--> WAIT --no announcement in T''--> ELECTION
     any --announcement--> REGULAR --checks unanswered, or called by a lower id--> NO_COORDINATOR
 
+A leader whose place lower ids keep taking has a bad link. It *stands back*: it follows them, is slow to doubt them, and
+calls an election only once its checks are answered again.
+
 A term is (number, leader's id), written as one integer so that it compares, travels and is logged as one.
 """
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -19,6 +23,9 @@ from aggbench.controllers.base import Event, Message, next_multiple
 
 ID_SPAN = 1_000_000
 CHECK_TRIES = 7  # at 1 % loss, seven round trips in a row fail once in 10^12
+UPSETS, UPSET_ANNOUNCEMENTS = 3, 15  # outranked from below so often within so many `announce_ms`, it stands back
+OWED_CHECKS, MISS_COST = 12, 4  # the answered checks that it then owes, and what an unanswered one adds
+PATIENCE = 8  # times the usual, while it stands back
 KINDS = ("election", "answer", "coordinator", "refuse", "check", "alive", "reminder")
 Outcome = list[Message | Event]
 
@@ -82,6 +89,8 @@ class Bully:
         self.wake_ms: int | None = None
         self._asked_ms: int | None = None
         self._announced_ms = 0
+        self._upsets_ms: deque[int] = deque(maxlen=UPSETS)
+        self._owed = 0  # above 0 while it stands back
 
     def start(self, now_ms: int) -> Outcome:
         return [self._enter(State.INIT), *self.call_election(now_ms)]
@@ -109,6 +118,9 @@ class Bully:
             case "alive", State.REGULAR if sender == self.leader and not stale:
                 self.term, self._asked_ms = term, None
                 self.wake_ms = next_multiple(now_ms, self.timers.check_ms, self.timers.phase_ms)
+                if self._owed:
+                    self._owed = max(self._owed - MISS_COST - 1, 0)
+                    return [] if self._owed or self._ids[sender] > self.id else self.call_election(now_ms)
             case _, State.INACTIVE:
                 pass
             case "coordinator" | "reminder", _:
@@ -149,6 +161,8 @@ class Bully:
             if self.seen > self.term:
                 return [self._message(caller, "answer"), *self._outranked(now_ms)]
             return [self._message(caller, "coordinator")]
+        if self._owed and self.state is State.REGULAR:
+            return []
         answer = self._message(caller, "answer")
         # A call that crossed the announcement must not start it all again.
         if self.state is State.REGULAR and now_ms - self._announced_ms > self.timers.answer_ms:
@@ -157,15 +171,25 @@ class Bully:
 
     def _take_office(self, now_ms: int) -> Outcome:
         self.observe((self.seen // ID_SPAN + 1) * ID_SPAN + self.id)
-        self.term, self._announced_ms = self.seen, now_ms
+        self.term, self._announced_ms, self._owed = self.seen, now_ms, 0
         self.wake_ms = next_multiple(now_ms, self.timers.check_ms, self.timers.phase_ms)
         entered = [] if self.state is State.COORDINATOR else [self._enter(State.COORDINATOR, self.name)]
         term = Event(f"{self.level}_term", self.scope, str(self.term // ID_SPAN))
         return [*entered, term, *(self._message(peer, "coordinator") for peer in self._lower(self._peers))]
 
     def _outranked(self, now_ms: int) -> Outcome:
-        """A newer term exists. Overtake a lower id's; for a higher id's, see first if that node is still there."""
-        return self.call_election(now_ms) if self.seen % ID_SPAN > self.id else self._take_office(now_ms)
+        """A newer term exists. Overtake a lower id's, or stand back; for a higher id's, see first if that node is still there."""
+        if (theirs := self.seen % ID_SPAN) > self.id:
+            return self.call_election(now_ms)
+        if self.followers:  # so it is the other one that has the bad link
+            return self._take_office(now_ms)
+        self._upsets_ms.append(now_ms)
+        lately_ms = now_ms - UPSET_ANNOUNCEMENTS * self.timers.announce_ms
+        rival = next((peer for peer in self._lower(self._peers) if self._ids[peer] == theirs), None)
+        if rival and len(self._upsets_ms) == UPSETS and self._upsets_ms[0] > lately_ms:
+            self._owed = OWED_CHECKS
+            return [Event(f"{self.level}_stands_back", rival), *self._follow(now_ms, rival, self.seen)]
+        return self._take_office(now_ms)
 
     def _on_check(self, now_ms: int, follower: str, group: str) -> Outcome:
         if self.seen > self.term:
@@ -203,11 +227,12 @@ class Bully:
         assert self.leader is not None
         if self._asked_ms is None:
             self._asked_ms = now_ms
-        deadline_ms = self._asked_ms + self.timers.check_timeout_ms
+        deadline_ms = self._asked_ms + self.timers.check_timeout_ms * (PATIENCE if self._owed else 1)
         if now_ms >= deadline_ms:
             suspicion = Event(f"{self.level}_suspected", self.leader, str(self.term // ID_SPAN))
             return [suspicion, *self.call_election(now_ms)]
         self.wake_ms = min(deadline_ms, now_ms - (-self.timers.check_timeout_ms // CHECK_TRIES))
+        self._owed = self._owed and min(self._owed, OWED_CHECKS) + MISS_COST
         return [self._message(self.leader, "check")]
 
     def _lower(self, peers: Sequence[str]) -> Sequence[str]:
