@@ -178,7 +178,7 @@ class Bully:
         return [*entered, term, *(self._message(peer, "coordinator") for peer in self._lower(self._peers))]
 
     def _outranked(self, now_ms: int) -> Outcome:
-        """A newer term exists. Overtake a lower id's, or stand back; for a higher id's, see first if that node is still there."""
+        """A newer term exists. Overtake a lower id's, or stand back; for a higher id's, see if that node is there."""
         if (theirs := self.seen % ID_SPAN) > self.id:
             return self.call_election(now_ms)
         if self.followers:  # so it is the other one that has the bad link

@@ -56,7 +56,7 @@ FOUND = {
     "a slow leader does not win again and again": (
         "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],
     ),
-    "a leader with a bad link stands back": ("election", 329, [[0, 53]], [("loss", "lc", 63.527, 49.36, {"loss": 0.5})]),
+    "a leader with a bad link stands back": ("election", 329, [[0, 53]], [("loss", "lc", 63.5, 49, {"loss": 0.5})]),
     "a node that cannot send need not agree": ("election", 481, [[0, 45]], [("cut-up", "lc", 13.7, 30)]),
     "nobody has to agree while all are down": ("election", 346, [[0, 27]], [("crash", "aggregator-1/units", 12.7, 20)]),
 }  # fmt: skip
