@@ -7,6 +7,7 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.scenarios.engine.loading import Scenario
 from aggbench.verification.measures.delivery import Delivery
 from aggbench.verification.measures.summaries import fault_marks
+from aggbench.verification.report.figures import with_stacked_marks
 from aggbench.verification.report.page import Figure, Finding, Page, Section, Table, write_page
 from aggbench.verification.report.runfigures import delivery_figure, messages_figure, shares_figure
 
@@ -37,7 +38,7 @@ def write_hunt_report(hunt: HuntOutcome, scenario: Scenario) -> None:
     tables = [Table(["Requirement", "Runs that judged it", "Least margin"], judged), tried_table(hunt), pairs]
     results = ", ".join(f"{tally.results[result]:,} {result}" for result in ("passed", "failed", "inconclusive"))
     sections = [_finding(hunt, found) for found in hunt.findings]
-    sections.append(Section("What was tried", f"Of {hunt.runs:,} runs, {results}. {PAIRS}", tables=tables))
+    sections.append(Section("What was tried", f"Runs: {results}. {PAIRS}", tables=tables))
     sections.append(Section("What was tested", tables=[set_up_table(scenario, "hunt", ["Seed", hunt.seed])]))
     write_page(Page(f"Hunt: {hunt.name}", findings(hunt), sections), hunt.report)
 
@@ -63,8 +64,8 @@ def _finding(hunt: HuntOutcome, found: Found) -> Section:
     events = run.events[(run.events.time_s <= at_s + arena.notice_s) & (run.events.event != "role")]
     said = events.event + events.subject + events.detail.str.replace(NUMBER, "", regex=True)
     events = events[said != said.groupby(events.source).shift()].tail(MAX_EVENTS)  # what is repeated stands once
-    log = Table(["At (s)", "Who", "Event", "About", ""], events.to_numpy().tolist(), prose=True)
-    return Section(title, text, figures, [log])
+    log = Table(["At (s)", "Who", "Event", "About", "Detail"], events.to_numpy().tolist(), prose=True)
+    return Section(title, text, list(map(with_stacked_marks, figures)), [log])
 
 
 def _lanes(run: RunFile, found: Found, start_s: float, end_s: float) -> list[str]:

@@ -19,6 +19,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLOURS = (
     "#b8a800",
 )
 INK, GREY = "#1c2430", "#8793a3"
+MARK_LINE_PX = 14
 MAX_POINTS = 4000
 Trace = dict[str, Any]
 
@@ -114,6 +115,18 @@ def on_one_scale(figures: list[Figure]) -> list[Figure]:
         for each in figures:
             each["layout"]["yaxis"]["range"] = [min(drawn) - room, max(drawn) + room]
     return figures
+
+
+def with_stacked_marks(drawn: Figure) -> Figure:
+    """Give each mark's label a line of its own, for marks that may fall anywhere. The last stands left of its mark."""
+    notes = sorted(drawn["layout"]["annotations"], key=lambda note: note["x"])
+    for number, note in enumerate(notes):
+        note |= {"xanchor": "right" if number == len(notes) - 1 else "left", "yanchor": "bottom"}
+        note["yshift"] = MARK_LINE_PX * (len(notes) - 1 - number)
+    more_px = MARK_LINE_PX * max(len(notes) - 1, 0)
+    drawn["layout"]["margin"]["t"] += more_px
+    drawn["layout"]["height"] += more_px
+    return drawn
 
 
 def _marks(marks: Mapping[str, float | None]) -> dict[str, object]:
