@@ -108,8 +108,11 @@ def arena_of(scenario: Scenario) -> Arena:
     longest_s = max(timer.seconds for timer in timers if timer.after == "start") + 1.5 * require.outage_s
     longest_s = hunt.max_duration_s or max(longest_s, hunt.min_duration_s)
     base, problems = bare(scenario, keep_demand=False), Problems(source)
+    data = {key: value for key, value in base.data.items() if key != "realtime"}
+    if "require" in data:  # or runs in which no fault bit would count as passed
+        data["require"] = {key: value for key, value in data["require"].items() if key != "bite"}
     arena = Arena(
-        base=replace(base, data={key: value for key, value in base.data.items() if key != "realtime"}),
+        base=replace(base, data=data),
         targets=_narrowed(list(_targets(scenario)), hunt.targets, problems),
         kinds=list(dict.fromkeys(hunt.kinds or get_args(FaultKind))),
         counts=range(hunt.min_faults, _most_faults(settings) + 1),

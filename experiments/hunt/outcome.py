@@ -1,6 +1,7 @@
 """What came of a hunt, in words: each finding's story and file, and what was tried."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -15,9 +16,10 @@ from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
 from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine.template import toml_value
-from aggbench.verification.verdicts.verdict import told_waived, waives_the_service
+from aggbench.verification.verdicts.verdict import VerdictData, told_waived, waives_the_service
 
 TOLD_MOVES = 3
+WIDER = "Give it more runs, and longer faults on more targets if [hunt] narrows them."
 UNSTEADY = (
     "The same scenario gave two different runs, so a controller does not repeat its own run, and a finding may not "
     "repeat either. Draw random numbers from context.seed, take the time from now_ms, and do not go through a set."
@@ -134,6 +136,12 @@ class HuntOutcome:
     mistakes: set[str] = field(default_factory=set)
     repeats: bool = True  # each run that was made twice went the same way
     stopped: str = ""  # why it ended early
+    kinds: Counter[str] = field(default_factory=Counter)  # the runs that had each, on whatever targets
+
+    def add(self, trial: Trial, verdict: VerdictData) -> None:
+        self.runs += 1
+        self.kinds.update({strike.kind for strike in trial.strikes})
+        self.tally.add(trial, verdict)
 
     @property
     def found(self) -> list[FoundData]:
@@ -143,7 +151,7 @@ class HuntOutcome:
     def tried(self) -> TriedData:
         tally = self.tally
         return TriedData(
-            kinds={kind: sum(n for (of, _), n in tally.kinds.items() if of == kind) for kind in tally.arena.kinds},
+            kinds={kind: self.kinds[kind] for kind in tally.arena.kinds},
             targets=dict(sorted(tally.targets.items())),
             pairs=len(tally.pairs),
             possible_pairs=len(tally.shapes) ** 2 * (tally.arena.counts[-1] > 1),
@@ -151,10 +159,19 @@ class HuntOutcome:
         )
 
     @property
+    def unjudged(self) -> list[str]:
+        """The requirements that no run gave an occasion for."""
+        return [name for name, runs in self.tally.judged.items() if not runs and name not in self.waived]
+
+    @property
+    def few_passed(self) -> bool:
+        return 2 * self.tally.results["passed"] < max(self.runs, 1)
+
+    @property
     def thin(self) -> bool:
         """Whether too little was judged for the absence of a finding to mean much."""
-        few = 2 * self.tally.results["passed"] < max(self.runs, 1)
-        return few or bool(self.stopped) or not self.repeats or waives_the_service(self.waived)
+        unproven = waives_the_service([*self.waived, *self.unjudged])
+        return self.few_passed or bool(self.stopped) or not self.repeats or unproven
 
     @property
     def headline(self) -> str:
@@ -165,10 +182,13 @@ class HuntOutcome:
         tried, targets = self.tried, sum(map(len, self.tally.arena.targets.values()))
         kinds = ", ".join(kind for kind, count in tried["kinds"].items() if count) or "no fault"
         pairs = f", and {tried['pairs']} of {tried['possible_pairs']} pairs of faults close together"
+        idle = f"{tried['inconclusive']:,} {'was' if tried['inconclusive'] == 1 else 'were'} inconclusive"
+        doubt = f" That proves little, since the faults seldom bit. {WIDER}" * (self.few_passed and not self.stopped)
+        unjudged = f" No run put these to the test: {', '.join(self.unjudged)}." * bool(self.unjudged)
         return (
-            f"Nothing was found in {runs}, of which {tried['inconclusive']:,} were inconclusive. They tried {kinds} on "
-            f"{len(tried['targets'])} of {targets} targets{pairs * bool(tried['possible_pairs'])}.{stopped}"
-            f"{told_waived(self.waived)}"
+            f"Nothing was found in {runs}, of which {idle}.{doubt} The hunt tried {kinds} on "
+            f"{len(tried['targets'])} of {targets} target{'s' * (targets > 1)}{pairs * bool(tried['possible_pairs'])}."
+            f"{unjudged}{stopped}{told_waived(self.waived)}"
         )
 
 

@@ -1,5 +1,7 @@
 """Running a hunt on the batches' workers, so that its findings do not depend on how many there are."""
 
+import math
+import re
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -24,7 +26,7 @@ from aggbench.experiments.hunt.sighting import Moment, Sighting, moments_in
 from aggbench.experiments.hunt.trial import Trial
 from aggbench.experiments.suite.running import RUN_TIMEOUT_S, lost_verdict
 from aggbench.formats.errors import InputError, RunError
-from aggbench.formats.files import REPORT, output_folder
+from aggbench.formats.files import REPORT, check_free, output_folder
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.scenarios.engine.loading import Scenario, check_scenario
 from aggbench.verification.verdicts.verdict import VerdictData
@@ -33,7 +35,7 @@ MAX_RUNS = 1_000_000
 LEAST_LAG, MOST_LAG = 6, 1000
 IMPATIENT_S = 2.0  # for a controller's call, while a hang is shrunk
 MAX_MISTAKES = 20
-FIRST = "found-1.toml"
+FOUND = re.compile(r"found-[1-9]\d*\.(toml|h5)")
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ class Runner:
         return not len(self._pool) or (not self._alone and self._pool.room() > 0)
 
     def start(self, trial: Trial, impatient: bool = False) -> int:
-        draft = self._arena.draft(trial).changed({"controller_timeout_s": IMPATIENT_S} if impatient else None)
+        draft = self._arena.draft(trial)
+        if impatient and draft.data.get("controller_timeout_s", math.inf) > IMPATIENT_S:
+            draft = draft.changed({"controller_timeout_s": IMPATIENT_S})
         paths, ticket = self._parcel.packed_paths(draft.data), next(self._tickets)
         job = Job(draft=asdict(draft), paths=paths, timeout_s=RUN_TIMEOUT_S, keep=True, judge=True, share_checks=True)
         self._pool.submit(ticket, job)
@@ -96,8 +100,7 @@ def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -
     check_scenario(arena.draft(Search(arena, seed).draw()))
     parcel = pack_files([arena.base.data])
     with cluster.connect(where.scheduler, where.workers, quest.runs) as client:
-        folder = output_folder(where.out, f"{scenario.draft.name}-hunt", [REPORT, FIRST], where.force)
-        _clear(folder)
+        folder = cleared_folder(where, f"{scenario.draft.name}-hunt")
         hunt = HuntOutcome(
             scenario.draft.name, seed, folder / REPORT, Tally(arena), arena.base.data.get("require", {}).get("skip", ())
         )
@@ -121,14 +124,16 @@ def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -
     return hunt
 
 
-def _clear(folder: Path) -> None:
-    """An earlier hunt's files must not pass for this one's."""
-    (folder / REPORT).unlink(missing_ok=True)
-    for number in count(1):
-        if not (file := folder / f"found-{number}.toml").exists():
-            return
+def cleared_folder(where: Where, label: str) -> Path:
+    """An earlier hunt's files must neither pass for this one's nor be overwritten unasked, whichever are left."""
+    folder = output_folder(where.out, label)
+    earlier = sorted(file for file in folder.iterdir() if file.name == REPORT or FOUND.fullmatch(file.name))
+    output_folder(folder, label, [file.name for file in earlier], where.force)
+    for file in earlier:
+        check_free(file, where.force)  # which refuses a folder of that name
+    for file in earlier:
         file.unlink()
-        file.with_suffix(".h5").unlink(missing_ok=True)
+    return folder
 
 
 class Hunt:
@@ -185,10 +190,9 @@ class Hunt:
             return moments_in(RunFile(file), self._entities, random)
 
     def _count(self, trial: Trial, sighting: Sighting) -> None:
-        outcome, tally = self._outcome, self._outcome.tally
-        outcome.runs += 1
+        outcome = self._outcome
+        outcome.add(trial, sighting.verdict)
         outcome.mistakes.update(sighting.mistakes if len(outcome.mistakes) < MAX_MISTAKES else ())
-        tally.add(trial, sighting.verdict)
 
     def _news(self, trial: Trial, sighting: Sighting) -> str | None:
         """Return a requirement that it fails, unless a finding with some of the same faults fails that too."""

@@ -9,6 +9,7 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.verdicts.verdict import VerdictData
 
 NUMBER = re.compile(r"-?\d[\d.,]*")
+HUNG = re.compile(r"still running after \w*timeout_s = |gave no answer to `\w+` in ")
 PER_LABEL = 3
 MAX_LABELS = 200
 
@@ -46,7 +47,7 @@ class Sighting:
 
     @property
     def hung(self) -> bool:
-        return "timeout_s" in self.verdict["requirements"]["runs"]["reason"]
+        return bool(HUNG.search(self.verdict["requirements"]["runs"]["reason"]))
 
     def fails_as(self, other: "Sighting", requirement: str) -> bool:
         return all(requirement in each.failed for each in (self, other)) and self.failure(requirement) == other.failure(

@@ -62,7 +62,7 @@ def test_an_empty_hunt_says_what_it_tried(cli):
     assert (
         done.status == 0
         and "Nothing was found in 8 runs" in done.out
-        and "They tried crash on" in " ".join(done.out.split())
+        and "The hunt tried crash on" in " ".join(done.out.split())
     )
 
 
