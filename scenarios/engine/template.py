@@ -41,10 +41,16 @@ def commented_copy(name: str) -> str:
     return "\n".join(text) + "\n"
 
 
+def toml_key(dotted: str) -> str:
+    """Return a key with quotes around the parts that need them."""
+    return ".".join(tomlkit.key(part).as_string() for part in str(dotted).split("."))
+
+
 def toml_value(value: Any) -> str:
     """Return a value as it is written in TOML, on one line."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {toml_value(v)}" for key, v in value.items() if v is not None) + " }"
+        pairs = (f"{toml_key(key)} = {toml_value(v)}" for key, v in value.items() if v is not None)
+        return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(toml_value, value)) + "]"
     return tomlkit.item(value).as_string()

@@ -7,7 +7,7 @@ import pytest
 from aggbench.experiments.batches.batch import Where
 from aggbench.experiments.hunt.arena import arena_of
 from aggbench.experiments.hunt.coverage import Tally
-from aggbench.experiments.hunt.outcome import HuntOutcome
+from aggbench.experiments.hunt.outcome import Found, HuntOutcome
 from aggbench.experiments.hunt.running import cleared_folder
 from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
@@ -71,6 +71,17 @@ def test_any_earlier_finding_is_guarded_and_cleared(tmp_path):
         cleared_folder(Where(tmp_path), "hunt")
     cleared_folder(Where(tmp_path, force=True), "hunt")
     assert [file.name for file in tmp_path.iterdir()] == ["found-by-me.toml"]
+
+
+def test_a_finding_keeps_the_users_options_as_they_are(tmp_path):
+    options = '{ "x y" = { none = {} }, rows = [{ "a/units" = [] }] }'
+    (file := tmp_path / "mine.toml").write_text(f'base = "tc17-ts2"\nportfolio.units = 9\ndispatch.options = {options}')
+    mine = check_scenario(read_scenario(file))
+    sighting = Sighting(Verdict({"runs": Check("failed", "It raised")}, {}).data())
+    found = Found("runs", 1, Trial(0, ((0, 10),), (), 100), sighting, tmp_path / "found-1.toml")
+    found.write(arena_of(mine))
+    kept = check_scenario(read_scenario(found.scenario)).settings.dispatch.options
+    assert kept == {"x y": {"none": {}}, "rows": [{"a/units": []}]}
 
 
 def test_marks_get_a_line_each_in_the_order_of_time():
