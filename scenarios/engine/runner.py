@@ -141,7 +141,7 @@ def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event) ->
     """Stopping happens between steps, never in the middle of a write."""
     world = bench.world._async_world
 
-    skip_idle_checks(world)
+    skip_idle_checks(world, bench.world.loop)
 
     async def watched() -> None:
         simulation = asyncio.create_task(world.run(bench.timing.end_ms + 1, lazy_stepping=False))

@@ -15,27 +15,27 @@ _advance_progress = scheduler.advance_progress
 class _Progress(Progress):
     """How far one simulator has come, and who waits for it."""
 
-    def __init__(self, initial: Any) -> None:
+    def __init__(self, initial: Any, done: "asyncio.Future[None]") -> None:
         super().__init__(initial)
+        self._done = done  # one for all inputs that are ready, so that `gather` waits for it once
         self._inputs: list[tuple[int, asyncio.Future[None]]] = []
 
     def set(self, time: Any) -> None:
         super().set(time)
-        now = time.time
-        for passed, future in self._inputs:
-            if now > passed and not future.done():
+        now, waiting, self._inputs = time.time, self._inputs, []
+        for passed, future in waiting:
+            if now <= passed:
+                self._inputs.append((passed, future))
+            elif not future.done():
                 future.set_result(None)
-        self._inputs = [waiting for waiting in self._inputs if now <= waiting[0]]
 
     def has_passed(self, target: Any, shift: Any = None) -> Any:
         """Return a future, where mosaik would start a task for each input of each step."""
         if shift is None or len(target.tiers) > 1:
             return super().has_passed(target, shift)
-        future, passed = asyncio.get_running_loop().create_future(), target.time - shift.tiers[0]
-        if self.time.time > passed:
-            future.set_result(None)
-        else:
-            self._inputs.append((passed, future))
+        if self.time.time > (passed := target.time - shift.tiers[0]):
+            return self._done
+        self._inputs.append((passed, future := self._done.get_loop().create_future()))
         return future
 
 
@@ -45,8 +45,9 @@ def _advance_unless_idle(sim: Any, world: Any) -> None:
         _advance_progress(sim, world)
 
 
-def skip_idle_checks(world: Any) -> None:
+def skip_idle_checks(world: Any, loop: asyncio.AbstractEventLoop) -> None:
     """Call this on a wired AsyncWorld, just before it runs. Other worlds run as they did."""
     scheduler.advance_progress = _advance_unless_idle
+    (done := loop.create_future()).set_result(None)
     for runner in world.compile(use_cache=True).values():
-        runner.progress = _Progress(runner.progress.time)
+        runner.progress = _Progress(runner.progress.time, done)

@@ -127,16 +127,18 @@ def _since(time_s: float | None, t2: float) -> float | None:
 def _confirmed_s(run: RunFile, from_s: float, silent: set[str]) -> float | None:
     """Return t4: the last ack to the first round of activations from t3 on. A retry's ack counts."""
     log = run.messages(("activate", "ack"), from_s - 1e-6)
-    orders = log[(log.kind == "activate") & (log.sender == "dispatch") & ~log.receiver.isin(silent)]
-    if orders.empty:
+    kind, sender, receiver = log.kind.array, log.sender.array, log.receiver.array
+    sent_s, delivered_s, seq = (log[name].to_numpy() for name in ("sent_s", "delivered_s", "seq"))
+    orders = np.flatnonzero((kind == "activate") & (sender == "dispatch") & ~receiver.isin(list(silent)))
+    if not len(orders):
         return None
-    first_round = orders[orders.sent_s <= orders.sent_s.iloc[0] + ROUND_S].drop_duplicates("receiver")
-    acks = log[(log.kind == "ack") & (log.receiver == "dispatch")].dropna(subset="delivered_s")
-    confirmed = [
-        acks.delivered_s[(acks.sender == name) & (acks.seq >= seq) & (acks.sent_s > sent_s)].min()
-        for name, seq, sent_s in zip(first_round.receiver, first_round.seq, first_round.sent_s, strict=True)
-    ]
-    return None if np.isnan(confirmed).any() else float(max(confirmed))
+    first_round = {receiver[row]: row for row in orders[sent_s[orders] <= sent_s[orders[0]] + ROUND_S][::-1]}
+    acks = (kind == "ack") & (receiver == "dispatch") & ~np.isnan(delivered_s)
+    confirmed_s = max(
+        delivered_s[acks & (sender == name) & (seq >= seq[row]) & (sent_s > sent_s[row])].min(initial=np.inf)
+        for name, row in first_round.items()
+    )
+    return None if np.isinf(confirmed_s) else float(confirmed_s)
 
 
 def _bites(run: RunFile, delivery: Delivery, fault: FaultFacts) -> tuple[np.ndarray, bool]:
