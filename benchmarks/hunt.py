@@ -7,6 +7,7 @@ import argparse
 import os
 import shutil
 import tempfile
+import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -89,7 +90,8 @@ def measure(bug, seeds, random_runs):
 
         def hunted(quest):
             outcome = HuntOutcome(bug, quest.seed, Path(scratch, "report.html"), Tally(arena), ())
-            hunt = Hunt(arena, quest, outcome, lambda: nullcontext(Runner(arena, parcel, pool)), lambda text: None)
+            runner = Runner(arena, parcel, pool, threading.Event())
+            hunt = Hunt(arena, quest, outcome, lambda: nullcontext(runner), lambda text: None)
             hunt.run(lambda done: None)
             return outcome
 

@@ -3,6 +3,7 @@
 import math
 import re
 import tempfile
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
@@ -29,6 +30,7 @@ from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.files import REPORT, check_free, output_folder
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.scenarios.engine.loading import Scenario, check_scenario
+from aggbench.scenarios.engine.runner import stopping_on_signals
 from aggbench.verification.verdicts.verdict import VerdictData
 
 MAX_RUNS = 1_000_000
@@ -53,10 +55,13 @@ def lag(number: int) -> int:
 
 
 class Runner:
-    """Runs trials on a pool, and hands back each by its ticket."""
+    """Runs trials on a pool, and hands back each by its ticket.
 
-    def __init__(self, arena: Arena, parcel: Parcel, pool: cluster.Pool) -> None:
-        self._arena, self._parcel, self._pool = arena, parcel, pool
+    Ctrl-C sets `stop`, and takes effect only while it waits. Raised anywhere, it could tear a file or be swallowed.
+    """
+
+    def __init__(self, arena: Arena, parcel: Parcel, pool: cluster.Pool, stop: threading.Event) -> None:
+        self._arena, self._parcel, self._pool, self._stop = arena, parcel, pool, stop
         self._tickets, self._done = count(), dict[int, Result]()
         # A simulator that waits at an address serves one run at a time.
         self._alone = any("connect" in place for place in arena.base.data.get("simulators", {}).values())
@@ -75,6 +80,8 @@ class Runner:
 
     def wait(self, ticket: int) -> Sighting:
         while ticket not in self._done:
+            if self._stop.is_set():
+                raise KeyboardInterrupt
             self._pool.room()  # which says so if the workers have gone
             if taken := self._pool.take():
                 self._done[taken[0]] = taken[1]
@@ -105,13 +112,15 @@ def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -
             scenario.draft.name, seed, folder / REPORT, Tally(arena), arena.base.data.get("require", {}).get("skip", ())
         )
 
+        stop = threading.Event()
+
         @contextmanager
         def runner() -> Iterator[Runner]:
             with closing(cluster.Pool(client, parcel, watcher.tell)) as pool:
-                yield Runner(arena, parcel, pool)
+                yield Runner(arena, parcel, pool, stop)
 
         try:
-            with watcher.bar(quest.runs, 0) as progress:
+            with stopping_on_signals(stop), watcher.bar(quest.runs, 0) as progress:
                 Hunt(arena, quest, hunt, runner, watcher.tell).run(progress)
         except (KeyboardInterrupt, RunError) as error:
             hunt.stopped = str(error) or "it was interrupted"

@@ -91,6 +91,6 @@ def test_ctrl_c_keeps_what_was_found(start, wait_for, tmp_path):
     wait_for((out / "found-1.h5").exists)
     process.send_signal(signal.SIGINT)
     said = process.communicate(timeout=60)[1]
-    assert process.returncode == 130 and "found-1.toml" in said and "Traceback" not in said
+    assert process.returncode == 130 and "found-1.toml" in said and "Traceback" not in said, said
     assert "ended early" in (out / "report.html").read_text()
     assert aggbench.run(out / "found-1.toml", out=tmp_path / "again").verdict["result"] == "failed"
