@@ -64,7 +64,7 @@ def moments_in(run: RunFile, entities: Collection[str], random: Random) -> dict[
         found.setdefault(" ".join([event, *about]), []).append(Moment(at_s, (subject, source)))
     found = {label: random.sample(some, min(len(some), PER_LABEL)) for label, some in [*found.items()][:MAX_LABELS]}
     log = run.messages().dropna(subset="delivered_s")
-    columns = [log[name].array for name in ("sent_s", "delivered_s", "sender", "receiver")]
+    columns = [log[name].to_numpy() for name in ("sent_s", "delivered_s", "sender", "receiver")]
     for kind, rows in log.groupby("kind", observed=True).indices.items():
         chosen = [rows[random.randrange(len(rows))] for _ in range(PER_LABEL)]
         flights = zip(*(column[chosen].tolist() for column in columns), strict=True)
