@@ -58,6 +58,10 @@ class Arena:
         """The time over which a run's first faults start."""
         return max(self.outage_s, *(timer.seconds for timer in self.timers))
 
+    def level_kw(self, share: float) -> float:
+        """Return a share of all that can be given, as a round demand."""
+        return float(f"{share * self.most_kw:.2g}")
+
     def steps(self, seconds: float) -> float:
         """Round up to whole electrical steps, and to whole seconds where those are shorter."""
         unit_s = self.step_s * math.ceil(1 / self.step_s - 1e-9)

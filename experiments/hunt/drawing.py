@@ -79,13 +79,11 @@ class Drawer:
         arena = self.arena
         at_s = round(arena.start_s + max((trial.calm_s - arena.start_s) // arena.period_s, 0) * arena.period_s, 3)
         before = [move for move in trial.demand if move[0] < at_s]
-        return replace(
-            trial, demand=(*before, (at_s, float(f"{NEARLY_ALL * arena.most_kw:.2g}"))) if before else trial.demand
-        )
+        return replace(trial, demand=(*before, (at_s, arena.level_kw(NEARLY_ALL))) if before else trial.demand)
 
     def level_kw(self) -> float:
         share = self.random.uniform(*self.random.choices(list(LEVELS), list(LEVELS.values()))[0])
-        return float(f"{share * self.arena.most_kw:.2g}")
+        return self.arena.level_kw(share)
 
     def target(self, others: Sequence[Strike]) -> Target:
         """Return any, or now and then one that has been struck already."""

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +14,7 @@ from aggbench.experiments.hunt.arena import Arena
 from aggbench.experiments.hunt.coverage import Tally
 from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
+from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine.template import toml_key, toml_value
 from aggbench.verification.verdicts.verdict import VerdictData, told_waived, waives_the_service
 
@@ -94,7 +95,7 @@ class Found:
         lines += [f"faults.fault-{n} = {toml_value(s.settings())}" for n, s in enumerate(self.trial.strikes, 1)]
         lines += ["require.bite = false  # a mended controller passes, however little these faults bite"]
         lines += ["", "# The set-up that was hunted in."]
-        for key, value in _leaves(arena.base.data):
+        for key, value in flatten(arena.base.data, keep_empty=True):  # a controller may look up an empty table
             if key not in own and value is not None and (value != {} or "." in key):
                 lines.append(f"{toml_key(key)} = {_toml(value)}")
         return "\n".join(lines) + "\n"
@@ -217,15 +218,6 @@ def _told_demand(trial: Trial) -> str:
         if kw != before
     )
     return f"while a demand of {levels_kw[0]:g} kW {' and '.join(moves)}"
-
-
-def _leaves(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """Yield each dotted key with its value. An empty table is one too, since a controller may look it up."""
-    for key, value in table.items():
-        if isinstance(value, dict) and value:
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _toml(value: object) -> str:

@@ -142,7 +142,7 @@ class Shrinker:
         arena = self._arena
         for share in (NEARLY_ALL, 0.5) if self.requirement != "runs" else ():
             for each in self._without_one():
-                yield arena.finished(replace(each, demand=((0.0, float(f"{share * arena.most_kw:.2g}")),)))
+                yield arena.finished(replace(each, demand=((0.0, arena.level_kw(share)),)))
         for each in self._without_one():
             last = each.strikes[-1]
             yield arena.finished(each.replacing(len(each.strikes) - 1, replace(last, duration_s=arena.longest_s)))
@@ -154,8 +154,7 @@ class Shrinker:
             for each in self._without_one():
                 requests = math.ceil((each.strikes[-1].at_s + arena.notice_s - arena.start_s) / arena.period_s)
                 move_s = round(arena.start_s + max(requests, 1) * arena.period_s, 3)
-                before_kw, after_kw = (float(f"{share * arena.most_kw:.2g}") for share in (low, high))
-                yield replace(each, demand=((0.0, before_kw), (move_s, after_kw)))
+                yield replace(each, demand=((0.0, arena.level_kw(low)), (move_s, arena.level_kw(high))))
 
     def _simpler_kind(self, index: int) -> Iterator[Trial]:
         if "cut" in self._arena.kinds:
