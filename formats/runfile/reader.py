@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from functools import cached_property
 from pathlib import Path
@@ -20,8 +20,11 @@ from aggbench.formats.runfile.writer import EVENT, FORMAT, FORMAT_VERSION, LAG, 
 
 BLOCK_BYTES = 2_000_000
 KEPT_BYTES = 4_000_000  # of a finished run's short datasets stay in memory, since a verdict reads most several times
+SMALL_BYTES = 1_000_000  # a finished run in a file under this size is read at once
 # What h5py raises on a damaged file.
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
+LOGS = ("messages/log", "events/log")
+LABELS = ("messages/names", "messages/kinds", "events/words")
 # In format 1 these studies stored a step's powers a row late: in that of the step's end.
 LATE_STUDIES = ("frr", "powermax")
 LATE_SERIES = (
@@ -43,7 +46,6 @@ class RunFile:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self._known_labels: dict[str, list[str]] = {}
         self._kept: dict[str, np.ndarray] = {}
         self._mark: tuple[str, object] | None = None  # an attribute that tells this run from a later one in its place
         check_file(self.path, limit_mb=1e6)
@@ -71,6 +73,8 @@ class RunFile:
             self.names = self._series_names(file)
             key = "wall_s" if self.complete and self.wall_s is not None else "started"
             self._mark = key, attrs[key]
+            if self.complete and file.id.get_filesize() < SMALL_BYTES:
+                self._keep_all(file)
             self._late = LATE_SERIES if version == 1 and self.study in LATE_STUDIES else ()
 
     def as_stored(self) -> "RunFile":
@@ -147,13 +151,13 @@ class RunFile:
     def fingerprint(self) -> str:
         """A hash of the recorded series, messages and events, and of nothing else."""
         digest = hashlib.sha256()
-        for name in [*(f"series/{name}" for name in self.names), "messages/log", "events/log"]:
+        for name in [*(f"series/{name}" for name in self.names), *LOGS]:
             digest.update(name.encode())
             for block in self._blocks(name):
                 if block.dtype.kind == "f":  # one NaN and one zero, however they were computed or sent
                     block = np.where(np.isnan(block), np.nan, block + 0.0).astype(block.dtype)
                 digest.update(block.tobytes())
-        for name in ("messages/names", "messages/kinds", "events/words"):
+        for name in LABELS:
             digest.update(json.dumps(self._labels(name)).encode())
         return digest.hexdigest()[:32]
 
@@ -179,6 +183,14 @@ class RunFile:
             return []
         groups = file.get("series", {})
         return sorted(f"{group}/{name}" for group in groups for name in groups[group])
+
+    def _keep_all(self, file: h5py.File) -> None:
+        """Opening the file for each dataset costs more than reading them all. Damage is named when it is asked for."""
+        room = KEPT_BYTES
+        for name in [*(f"series/{name}" for name in self.names), *LOGS, *LABELS]:
+            with suppress(*DAMAGE):
+                if 0 < (size := (dataset := file[name]).nbytes) <= room:
+                    self._kept[name], room = dataset[()], room - size
 
     def _rows(self, group: str) -> int | None:
         """Return how many rows of a killed run were written in full."""
@@ -217,9 +229,7 @@ class RunFile:
         return [text.decode() for block in self._blocks(name) for text in block]
 
     def _message_labels(self) -> dict[str, list[str]]:
-        if not (self._known_labels and self.complete):  # a run that is still going may add more
-            self._known_labels = {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
-        return self._known_labels
+        return {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
 
 
 def _a_row_earlier(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:

@@ -132,7 +132,14 @@ class RunWriter:
             )
         dataset = self._datasets[name]
         if len(rows):
-            start = dataset.shape[0]
-            dataset.resize(start + len(rows), axis=0)
-            dataset[start:] = rows
+            _extend(dataset.id, np.ascontiguousarray(rows))
         return dataset
+
+
+def _extend(dataset: h5py.h5d.DatasetID, rows: np.ndarray) -> None:
+    """Do what `resize` and an assignment do, at a fraction of their cost."""
+    start, *columns = dataset.shape
+    dataset.set_extent((start + len(rows), *columns))
+    place = dataset.get_space()
+    place.select_hyperslab((start, *(0 for _ in columns)), (len(rows), *columns))
+    dataset.write(h5py.h5s.create_simple(rows.shape), place, rows)

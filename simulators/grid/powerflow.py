@@ -63,13 +63,17 @@ class FixedPoint:
         voltage = self.voltage
         fed = voltage[grid.slack] * (grid.slack_rows @ voltage).conj() + drawn[grid.slack]
         flow = Flow(float(fed.real.sum() * grid.base_kva), self.dark, self.dark)
-        if detail:
-            flow.loading = (abs(grid.currents @ voltage) * grid.loading_per_current).reshape(3, -1).max(axis=0)
-            flow.vm_pu = abs(voltage)[grid.node_of_bus] + self.dark
         if self.watched:
             currents = self.watched_currents @ voltage[self.watched_nodes]
             flow.watched_kva = complex(voltage[self.watched_node] * currents[self.watched.end].conj() * grid.base_kva)
             flow.watched_loading = max((abs(currents) * self.watched_scale).tolist())
+        return self.detailed(flow) if detail else flow
+
+    def detailed(self, flow: Flow) -> Flow:
+        """Fill in the last solution's voltages and loadings."""
+        grid, voltage = self.grid, self.voltage
+        flow.loading = (abs(grid.currents @ voltage) * grid.loading_per_current).reshape(3, -1).max(axis=0)
+        flow.vm_pu = abs(voltage)[grid.node_of_bus] + self.dark
         return flow
 
     def _iterate(self, injected: np.ndarray) -> bool:
@@ -146,11 +150,12 @@ class PowerFlow:
         if not math.isfinite(base_kw + unit_kw.sum()):
             return None
         powers = Powers(base_kw, unit_kw, unit_kvar, change_kva)
-        flow = self.fast.solve(powers, detail or self._checks.due_at < math.inf) if self.fast else None
-        if flow is None:
+        if not self.fast or (flow := self.fast.solve(powers, detail)) is None:
             return self._second_try(powers)
         self._checks.steps += 1
-        return self._checked(flow, powers) if self._checks.are_due(flow.import_kw) else flow
+        if not self._checks.are_due(flow.import_kw):
+            return flow
+        return self._checked(flow if detail else self.fast.detailed(flow), powers)
 
     def _checked(self, flow: Flow, powers: Powers) -> Flow:
         """Hold a fast solution against `runpp`. If they differ, `runpp` does this step and all the rest."""
