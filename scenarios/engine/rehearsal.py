@@ -11,13 +11,13 @@ from pathlib import Path
 from aggbench.formats.errors import RunError
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.scenarios.engine.loading import Scenario, check_scenario
+from aggbench.scenarios.engine.plausibility import map_mistakes
 from aggbench.scenarios.engine.runner import LOG, run_scenario
-from aggbench.simulators.lab.remote.mqtt.spec import Heard, ProductSpec
+from aggbench.simulators.lab.remote.mqtt.spec import Heard
 
 ASK_S, REHEARSE_S = 2.0, 8.0  # of simulated time
 STEPS = 8  # or in simulated time so many, if that is longer
-PATIENCE_S, ANSWER_S = 10.0, 3.0
-FAR_OFF = 30  # times too much or too little: nearer to a wrong prefix than to the right one
+PATIENCE_S = 10.0
 
 
 class _Enough(Exception):
@@ -56,7 +56,7 @@ def _rehearse(scenario: Scenario, name: str) -> dict[str, object]:
             run = RunFile(file)
             made = run.events[(run.events.event == "mistake") & (run.events.source == name)]
             problems += [f"it {detail}" for detail in made.detail]
-            problems += _implausible(run, spec)
+            problems += map_mistakes(run, spec, heard)
             if len(trips_ms := sorted(run.series("bridge/broker_ms").tolist())):
                 round_trip_ms = round(trips_ms[len(trips_ms) // 2], 2)
     understood = sum(not each.read_as.startswith(("nothing", "the event")) for each in heard)
@@ -73,29 +73,6 @@ def _rehearse(scenario: Scenario, name: str) -> dict[str, object]:
         "problem": "\n  ".join(problems) or None,
         "sent": _summed_up(heard),
     }
-
-
-def _implausible(run: RunFile, spec: ProductSpec) -> Iterator[str]:
-    """Tell of an answer that looks like a wrong `sign` or `scale`, on the way in or on the way out."""
-    log = run.messages(("request", "activate")).dropna(subset=["kw", "delivered_s"])
-    given = log[(log.receiver == spec.name) & (log.kw > 1) & (log.delivered_s < run.simulated_s - ANSWER_S)]
-    sent = log[log.sender == spec.name]
-    if not (spec.inward or spec.outward) or given.empty:
-        return
-    if spec.units:
-        done, done_kw = (
-            "its units gave",
-            run.series("units/fleet_kw")[-1, run.columns("units/fleet_kw").index(spec.name)],
-        )
-    else:
-        done, done_kw = "it ordered", sent.groupby("receiver", observed=True).kw.last().sum()
-    asked_kw = given.kw.iloc[-1]
-    cure = f"check the topics, signs and scales under simulators.{spec.name}.map"
-    if spec.units and (beyond_kw := run.series("units/forbidden_kw")[-1]) > asked_kw:
-        yield f"its set-points lie {beyond_kw:.4g} kW beyond the owners' limits; {cure}"
-    elif (spec.units or len(sent)) and not asked_kw / FAR_OFF < done_kw < asked_kw * FAR_OFF:
-        found = f"it was asked for {asked_kw:.4g} kW of relief, and {done} {done_kw:.4g} kW"
-        yield f"{found}; unless it is only slow, {cure}"
 
 
 def _alone(scenario: Scenario, name: str) -> Scenario:

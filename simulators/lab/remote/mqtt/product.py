@@ -97,8 +97,10 @@ class Product:
             self._note(packet, f"nothing: it {problem}")
             raise self.error(f"sent {self._quote(packet)!r} on {packet.topic}, which {problem},", cure) from None
         if self.spec.heard is not None:
-            for meaning in map(_meaning, actions) if actions else ["nothing"] * (packet.topic != self._out):
-                self._note(packet, meaning)
+            for action in actions:
+                self._note(packet, _meaning(action), action)
+            if not actions and packet.topic != self._out:
+                self._note(packet, "nothing")
         return [self._without_password(action) for action in actions]
 
     def check(self) -> None:
@@ -170,10 +172,10 @@ class Product:
     def flood(self, topic: str) -> tuple[str, str]:
         return f"flooded {topic} with over {self.most_per_s:,} messages in a second", "look for a loop in it"
 
-    def _note(self, packet: Packet, meaning: str) -> None:
+    def _note(self, packet: Packet, meaning: str, action: Message | Event | None = None) -> None:
         if self.spec.heard is not None and len(self.spec.heard) < 100 * MAX_PER_S:
             self.spec.heard.append(
-                Heard(self.client.hide(packet.topic), self._quote(packet), self.client.hide(meaning))
+                Heard(self.client.hide(packet.topic), self._quote(packet), self.client.hide(meaning), action)
             )
 
     def _quote(self, packet: Packet) -> str:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from aggbench.controllers import Event, Message
+
 EMBEDDED = "embedded"
 PEER, UNIT = "{peer}", "{unit}"  # levels of a topic
 
@@ -52,6 +54,7 @@ class Heard:
     topic: str
     payload: str
     read_as: str
+    action: Message | Event | None = None
 
 
 @dataclass(frozen=True)

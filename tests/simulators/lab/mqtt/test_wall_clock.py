@@ -1,12 +1,14 @@
 """Products with their own timers."""
 
 import json
+import shlex
 import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -166,6 +168,37 @@ def test_check_shows_what_it_sends_and_what_is_wrong(cli, examples):
 def test_check_tells_of_a_wrong_sign_or_scale(cli, examples, wrong):
     done = cli("check", examples / "plant.toml", "--set", f"simulators.dispatch.map.{wrong}")
     assert done.status == 3 and "check the topics, signs and scales" in done.err
+
+
+def watts(**paths):
+    return {key: {"path": path, "scale": 0.001} for key, path in paths.items()}
+
+
+DEPOT = {
+    "activate": {"topic": "order", "fields": watts(kw="w")},
+    "telemetry": {"topic": "fleet", "fields": watts(power_kw="now", baseline_kw="normal", min_kw="least")},
+    "setpoint": {"topic": "set", "fields": watts(power_kw="w") | {"lease_ms": {"path": "for_s", "scale": 1000}}},
+    "heartbeat": {"topic": "status", "fields": watts(delivered_kw="w", available_kw="most_w")},
+}
+
+
+@pytest.mark.parametrize(
+    ("wrong", "told"),
+    [
+        ("setpoint.topic=set", None),
+        ("setpoint.fields.lease_ms.scale=1", "hold for 10 ms"),
+        ("setpoint.fields.power_kw.scale=1", "beyond the owners' limits"),
+        ("activate.fields.kw.scale=0.000001", "its units gave"),
+        ("heartbeat.fields.delivered_kw.sign=-1", "gives delivered_kw as -"),
+        ("heartbeat.fields.available_kw.scale=1", "gives available_kw as"),
+    ],
+)
+def test_check_tells_of_an_aggregators_wrong_map(cli, scenario_file, wrong, told):
+    cmd = f"%(python)s {shlex.quote(str(Path(__file__).with_name('depot.py')))} %(addr)s"
+    place = {"simulators": {"aggregator-1": {"mqtt": "embedded", "cmd": cmd, "map": DEPOT}}}
+    file = scenario_file(place | {"dso.requests": [[0, 70]], "realtime.speed": 2})
+    done = cli("check", file, "--set", f"simulators.aggregator-1.map.{wrong}")
+    assert done.status == (3 if told else 0) and (told or "") in done.err, done.err
 
 
 def test_check_tells_of_mistakes(cli, puppet, scenario_file):
