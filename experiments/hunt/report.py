@@ -7,7 +7,6 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.scenarios.engine.loading import Scenario
 from aggbench.verification.measures.delivery import Delivery
 from aggbench.verification.measures.summaries import fault_marks
-from aggbench.verification.report.figures import with_stacked_marks
 from aggbench.verification.report.page import Figure, Finding, Page, Section, Table, write_page
 from aggbench.verification.report.runfigures import delivery_figure, messages_figure, shares_figure
 
@@ -66,7 +65,7 @@ def _finding(hunt: HuntOutcome, found: Found) -> Section:
     said = events.event + events.subject + events.detail.str.replace(NUMBER, "", regex=True)
     events = events[said != said.groupby(events.source).shift()].tail(MAX_EVENTS)  # what is repeated stands once
     log = Table(["At (s)", "Who", "Event", "About", "Detail"], events.to_numpy().tolist(), prose=True)
-    return Section(title, text, list(map(with_stacked_marks, figures)), [log])
+    return Section(title, text, figures, [log])
 
 
 def _lanes(run: RunFile, found: Found, start_s: float, end_s: float) -> list[str]:

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -100,10 +101,11 @@ def figure(
             "traceorder": "normal",
         },
         "colorway": list(COLOURS),
-        **_marks(marks or {}),
     }
     for key, value in layout.items():
         base[key] = base[key] | value if isinstance(base.get(key), dict) else value
+    if placed := {name: x for name, x in (marks or {}).items() if x is not None}:
+        _mark(base, traces, placed)
     return {"data": list(traces), "layout": base}
 
 
@@ -118,39 +120,26 @@ def on_one_scale(figures: list[Figure]) -> list[Figure]:
     return figures
 
 
-def with_stacked_marks(drawn: Figure) -> Figure:
-    """Give each mark's label a line of its own, for marks that may fall anywhere. The last stands left of its mark."""
-    notes = sorted(drawn["layout"]["annotations"], key=lambda note: note["x"])
-    for number, note in enumerate(notes):
-        note |= {"xanchor": "right" if number == len(notes) - 1 else "left", "yanchor": "bottom"}
-        note["yshift"] = MARK_LINE_PX * (len(notes) - 1 - number)
-    more_px = MARK_LINE_PX * max(len(notes) - 1, 0)
-    drawn["layout"]["margin"]["t"] += more_px
-    drawn["layout"]["height"] += more_px
-    return drawn
-
-
-def make_room_for_marks(drawn: Figure) -> None:
-    """Stack the labels if one is as long as a fault's, and turn each towards the figure's middle."""
-    layout = drawn["layout"]
-    if not layout.get("shapes") or all(len(note["text"]) <= SHORT_MARK for note in layout.get("annotations", ())):
-        return
-    with_stacked_marks(drawn)
-    span = layout["xaxis"].get("range") or [x for trace in drawn["data"] for x in trace.get("x", ()) if x is not None]
-    middle = (min(span, default=0) + max(span, default=0)) / 2
-    for note in layout["annotations"]:
-        note["xanchor"] = "left" if note["x"] < middle else "right"
-
-
-def _marks(marks: Mapping[str, float | None]) -> dict[str, object]:
-    """Labels take turns on either side and at two heights, since times may be milliseconds apart."""
-    shapes, notes = [], []
+def _mark(layout: dict[str, Any], traces: Sequence[Trace], marks: Mapping[str, float]) -> None:
+    """Draw a line for each. Short labels take turns on either side and at two heights, since times may be milliseconds
+    apart. If one is as long as a fault's, each gets a line of its own, and is turned towards the figure's middle.
+    """
     style = {"color": GREY, "width": 1, "dash": "dot"}
-    for number, (name, x) in enumerate((name, x) for name, x in marks.items() if x is not None):
-        shapes.append({"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1, "line": style})
-        place = {
-            "xanchor": "right" if number < 2 else "left",
-            "yanchor": "top" if number > 2 and number % 2 else "bottom",
-        }
-        notes.append({"x": x, "yref": "paper", "y": 1, "text": text(name), "showarrow": False, **place})
-    return {"shapes": shapes, "annotations": notes}
+    layout["shapes"] = [
+        {"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1, "line": style} for x in marks.values()
+    ]
+    notes = layout["annotations"] = [
+        {"x": x, "yref": "paper", "y": 1, "text": text(name), "showarrow": False} for name, x in marks.items()
+    ]
+    if all(len(name) <= SHORT_MARK for name in marks):
+        for number, note in enumerate(notes):
+            note["xanchor"] = "right" if number < 2 else "left"
+            note["yanchor"] = "top" if number > 2 and number % 2 else "bottom"
+        return
+    span = layout["xaxis"].get("range") or [x for trace in traces for x in trace.get("x", ()) if x is not None]
+    middle = (min(span, default=0) + max(span, default=0)) / 2
+    for above, note in enumerate(sorted(notes, key=itemgetter("x"))[::-1]):
+        note |= {"xanchor": "left" if note["x"] < middle else "right", "yanchor": "bottom"}
+        note["yshift"] = MARK_LINE_PX * above
+    layout["margin"]["t"] += MARK_LINE_PX * (len(notes) - 1)
+    layout["height"] += MARK_LINE_PX * (len(notes) - 1)

@@ -68,8 +68,8 @@ def states_figure(title: str, run: RunFile, nodes: Sequence[str], marks: Marks, 
             traces += track(f"{node}, {label}", log, run.simulated_s, STATES)
     drawn = tracks_figure(title, traces, marks, xaxis={"range": list(span_s), "anchor": "y2"}, bargap=0.15)
     layout, power = drawn["layout"], delivery_figure("", Delivery.of(run), {})
-    layout["height"] = 150 + 36 * len(nodes) + POWER_HEIGHT
-    split = POWER_HEIGHT / (layout["height"] - 130)
+    plot_px = 20 + 36 * len(nodes) + POWER_HEIGHT
+    layout["height"], split = layout["margin"]["t"] + plot_px + 80, POWER_HEIGHT / plot_px
     layout["yaxis"] |= {"domain": [split, 1], "dtick": 1, "tickfont": {"size": 11}, "showgrid": False}
     layout["yaxis2"] = power["layout"]["yaxis"] | {"domain": [0, split - 0.02]}
     drawn["data"] += [_term_marks(run, nodes), *(trace | {"yaxis": "y2"} for trace in power["data"])]

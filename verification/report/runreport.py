@@ -9,7 +9,6 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.formats.tomlfile import flatten
 from aggbench.verification.measures import bridge, grid, hardware, realtime
 from aggbench.verification.measures.labels import labels_of
-from aggbench.verification.report.figures import make_room_for_marks
 from aggbench.verification.report.gridfigures import grid_sections
 from aggbench.verification.report.page import Finding, Page, Section, Table, write_page
 from aggbench.verification.report.verdictparts import headline, verdict_section
@@ -95,9 +94,6 @@ def study_page(runs: Mapping[str, RunFile], results: Results, verdicts: Mapping[
     told += [Finding(name, mistake) for name, run in runs.items() for mistake in mistakes_in(run)]
     told += [Finding(name, f"Note: {note}.") for name, run in runs.items() for note in run.facts.get("notes", ())]
     sections = [section for page in pages for section in page.sections]
-    for section in sections:
-        for drawn in section.figures:
-            make_room_for_marks(drawn)
     return Page("; ".join(page.title for page in pages), headlines + told, [verdict_section(verdicts), *sections])
 
 

@@ -13,7 +13,7 @@ from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
 from aggbench.formats.errors import InputError
 from aggbench.scenarios.engine.loading import check_scenario, read_scenario
-from aggbench.verification.report.figures import figure, with_stacked_marks
+from aggbench.verification.report.figures import figure
 from aggbench.verification.verdicts.verdict import Check, Verdict
 
 
@@ -85,6 +85,6 @@ def test_a_finding_keeps_the_users_options_as_they_are(tmp_path):
 
 
 def test_marks_get_a_line_each_in_the_order_of_time():
-    layout = with_stacked_marks(figure("", [], "", marks={"c": 3, "a": 1, "b": 1.1, "never": None}))["layout"]
-    assert {note["text"]: note["yshift"] for note in layout["annotations"]} == {"a": 28, "b": 14, "c": 0}
+    layout = figure("", [], "", marks={"calm fails": 3, "a": 1, "b": 1.1, "never": None})["layout"]
+    assert {note["text"]: note["yshift"] for note in layout["annotations"]} == {"a": 28, "b": 14, "calm fails": 0}
     assert layout["margin"]["t"] == 50 + 28
