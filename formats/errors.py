@@ -24,6 +24,18 @@ class InputError(ValueError):
         return "\n  ".join([f"{self.source}: {len(self.problems)} problems", *shown])
 
 
+class NoSeries(InputError):
+    """A file that holds no time series at all."""
+
+
+class SeveralColumns(InputError):
+    """A time series of which one column must be chosen. `names` lists them."""
+
+    def __init__(self, source: object, names: str) -> None:
+        super().__init__(source, f"has several columns; name one of {names}")
+        self.args, self.names = (self.source, names), names  # so that it can be pickled
+
+
 class RunError(RuntimeError):
     """A run or a device failed. Exit status 3. `file` is the run file so far, if there is one."""
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aggbench.formats.errors import InputError
+from aggbench.formats.errors import InputError, NoSeries, SeveralColumns
 from aggbench.formats.files import check_file, decode
 from aggbench.formats.series.reader import read_series
 from aggbench.formats.series.readoptions import ReadOptions, cure
@@ -141,11 +141,9 @@ def _is_a_ping(line: str) -> bool:
 def _series(path: Path, column: str | int | None, options: ReadOptions | None) -> RoundTrips:
     try:
         series = read_series(path, column, options=options)
-    except InputError as error:
-        if several := re.search("has several columns; name one of (.*)", str(error)):
-            raise InputError(path, f"has several columns; set trace_column to one of {several[1]}") from None
-        if "has no rows of a time" not in str(error):
-            raise
+    except SeveralColumns as error:
+        raise InputError(path, f"has several columns; set trace_column to one of {error.names}") from None
+    except NoSeries:
         raise InputError(
             path, "is neither ping's output nor a table of times and round trips; give one of them"
         ) from None

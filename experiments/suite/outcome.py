@@ -10,6 +10,7 @@ from aggbench.verification.verdicts.verdict import Result, VerdictData, told_wai
 
 # A made-up demand leaves the grid in a made-up state, and some cases ask for more than anyone could give.
 BY_DESIGN = ("overload", "voltage", "service_lost")
+IN_ANY_CASE = ("unasked",)  # since other cases ask for all that there is
 WORST_FIRST: tuple[Result, ...] = ("failed", "inconclusive", "passed", "skipped")
 
 
@@ -59,8 +60,8 @@ class CaseOutcome:
         found = {
             name: why for seed in sorted(self.verdicts) for name, why in self.verdicts[seed]["caution_reasons"].items()
         }
-        found.pop("unasked", None)  # other cases ask for all that there is
-        return {name: why for name, why in found.items() if not (self.case.scripted and name in BY_DESIGN)}
+        expected = IN_ANY_CASE + BY_DESIGN if self.case.scripted else IN_ANY_CASE
+        return {name: why for name, why in found.items() if name not in expected}
 
     @property
     def reason(self) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from aggbench.formats.errors import InputError
+from aggbench.formats.errors import InputError, SeveralColumns
 from aggbench.formats.series.layouts.dayrows import unfold_days
 from aggbench.formats.series.layouts.layout import find_layout, series_score
 from aggbench.formats.series.layouts.names import find_column
@@ -146,7 +146,7 @@ class SeriesFile:
             if len(columns := self.columns) == 1:
                 return columns[0] - 1
             names = ", ".join(layout.names[c - 1] or str(c) for c in columns[:12])
-            raise InputError(self.path, f"has several columns; name one of {names}" if names else "has no numbers")
+            raise SeveralColumns(self.path, names) if names else InputError(self.path, "has no numbers")
         position = find_column(self.path, layout.names, column)
         if position in layout.times.used:
             raise InputError(self.path, f"{layout.label(position)} is the time; columns count from 1, with the time")

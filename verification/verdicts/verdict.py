@@ -83,8 +83,8 @@ class Verdict:
             but = f", with a caution: {'; '.join(cautions)}" if cautions else ""
             return f"Passed{but}. Requirements met: {', '.join(self.having('passed'))}.{told_waived(self.waived)}"
         reasons = [f"{self.requirements[name].reason} ({name})" for name in self.having(self.result)] or [self.doubt]
-        if self.result == "inconclusive" and self.cautions.keys() >= {"broker", "incomplete"}:
-            reasons = ["The broker cut the run short"]
+        if self.result == "inconclusive" and "incomplete" in self.cautions:  # the cautions give the cause
+            reasons = ["The run stopped early"]
         return ". ".join([self.result.capitalize(), *reasons, *(f"Caution: {caution}" for caution in cautions)]) + "."
 
     def data(self) -> VerdictData:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from aggbench.formats.errors import InputError
+from aggbench.formats.errors import InputError, NoSeries
 from aggbench.formats.series.layouts.names import matching_columns
 from aggbench.formats.series.layouts.timecolumns import TIME_NAME, TIMES, TimeColumns, find_times
 from aggbench.formats.series.numerals import decimal_marks, is_missing, is_number
@@ -61,7 +61,7 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     data = [line for line in data if "number" in kinds[line]]
     data = data or [line for line, row in kinds.items() if len(row) > 1 and set(row) & {*TIMES, "number"}]
     if not data:
-        raise InputError(sheet.path, f"has no rows of a time and a number in its first {HEAD_LINES} lines")
+        raise NoSeries(sheet.path, f"has no rows of a time and a number in its first {HEAD_LINES} lines")
     usual = _usual_kinds([kinds[line] for line in data])
     width = Counter(_filled(rows[line]) for line in data).most_common(1)[0][0]
     lead = next((c for c, kind in enumerate(usual) if kind in TIMES), None)
