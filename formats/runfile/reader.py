@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
@@ -20,11 +21,10 @@ from aggbench.formats.runfile.writer import EVENT, FORMAT, FORMAT_VERSION, LAG, 
 
 BLOCK_BYTES = 2_000_000
 KEPT_BYTES = 4_000_000  # of a finished run's short datasets stay in memory, since a verdict reads most several times
-SMALL_BYTES = 1_000_000  # a finished run in a file under this size is read at once
+SMALL_BYTES = 1_000_000  # a finished run in a file under this size is read a group at a time
 # What h5py raises on a damaged file.
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
-LOGS = ("messages/log", "events/log")
-LABELS = ("messages/names", "messages/kinds", "events/words")
+GROUPS = ("series", "columns", "messages", "events")
 # In format 1 these studies stored a step's powers a row late: in that of the step's end.
 LATE_STUDIES = ("frr", "powermax")
 LATE_SERIES = (
@@ -46,6 +46,7 @@ class RunFile:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
+        self._categories: dict[str, pd.CategoricalDtype] = {}
         self._kept: dict[str, np.ndarray] = {}
         self._mark: tuple[str, object] | None = None  # an attribute that tells this run from a later one in its place
         check_file(self.path, limit_mb=1e6)
@@ -73,8 +74,7 @@ class RunFile:
             self.names = self._series_names(file)
             key = "wall_s" if self.complete and self.wall_s is not None else "started"
             self._mark = key, attrs[key]
-            if self.complete and file.id.get_filesize() < SMALL_BYTES:
-                self._keep_all(file)
+            self._unread = set(GROUPS if self.complete and file.id.get_filesize() < SMALL_BYTES else ())
             self._late = LATE_SERIES if version == 1 and self.study in LATE_STUDIES else ()
 
     def as_stored(self) -> "RunFile":
@@ -119,7 +119,7 @@ class RunFile:
     def messages(self, kinds: tuple[str, ...] | None = None, start_s: float = 0, end_s: float = np.inf) -> pd.DataFrame:
         """Return the messages of these kinds that were sent in this period."""
         labels = self._message_labels()
-        codes = [code for code, kind in enumerate(labels["kinds"]) if kinds is None or kind in kinds]
+        codes = [code for code, kind in enumerate(labels["kinds"].categories) if kinds is None or kind in kinds]
         parts = [np.empty(0, MESSAGE)]
         for block in self._blocks("messages/log"):
             sent_s = block["sent_ms"] / 1000
@@ -151,13 +151,13 @@ class RunFile:
     def fingerprint(self) -> str:
         """A hash of the recorded series, messages and events, and of nothing else."""
         digest = hashlib.sha256()
-        for name in [*(f"series/{name}" for name in self.names), *LOGS]:
+        for name in [*(f"series/{name}" for name in self.names), "messages/log", "events/log"]:
             digest.update(name.encode())
             for block in self._blocks(name):
                 if block.dtype.kind == "f":  # one NaN and one zero, however they were computed or sent
                     block = np.where(np.isnan(block), np.nan, block + 0.0).astype(block.dtype)
                 digest.update(block.tobytes())
-        for name in LABELS:
+        for name in ("messages/names", "messages/kinds", "events/words"):
             digest.update(json.dumps(self._labels(name)).encode())
         return digest.hexdigest()[:32]
 
@@ -184,13 +184,20 @@ class RunFile:
         groups = file.get("series", {})
         return sorted(f"{group}/{name}" for group in groups for name in groups[group])
 
-    def _keep_all(self, file: h5py.File) -> None:
-        """Opening the file for each dataset costs more than reading them all. Damage is named when it is asked for."""
-        room = KEPT_BYTES
-        for name in [*(f"series/{name}" for name in self.names), *LOGS, *LABELS]:
-            with suppress(*DAMAGE):
-                if 0 < (size := (dataset := file[name]).nbytes) <= room:
-                    self._kept[name], room = dataset[()], room - size
+    def _is_kept(self, name: str) -> bool:
+        """Tell whether a dataset is in memory. Of a small file it first reads the whole group, for one opening."""
+        if (group := name.partition("/")[0]) in self._unread:
+            with self._open() as file, suppress(*DAMAGE):  # which is named when the damaged dataset is asked for
+                self._unread.remove(group)
+                for path, dataset in _datasets_in(file, group):
+                    if 0 < math.prod(dataset.shape) * dataset.dtype.itemsize <= self._room():
+                        rows = np.empty(dataset.shape, dataset.dtype)
+                        dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, rows)
+                        self._kept[path] = rows
+        return name in self._kept
+
+    def _room(self) -> int:
+        return KEPT_BYTES - sum(kept.nbytes for kept in self._kept.values())
 
     def _rows(self, group: str) -> int | None:
         """Return how many rows of a killed run were written in full."""
@@ -201,7 +208,7 @@ class RunFile:
         return int(np.cumprod(written).sum())
 
     def _blocks(self, name: str, rows: int | None = None) -> Iterator[np.ndarray]:
-        if name in self._kept:
+        if self._is_kept(name):
             yield self._kept[name].copy()
             return
         with self._open() as file:
@@ -213,8 +220,7 @@ class RunFile:
                 size = chunk * (max(1, BLOCK_BYTES // (row_bytes * chunk)) if self.complete else 1)
                 for start in range(0, rows, size):
                     block = dataset[start : min(rows, start + size)]
-                    room = KEPT_BYTES - sum(kept.nbytes for kept in self._kept.values())
-                    if self.complete and len(block) == len(dataset) and block.nbytes <= room:
+                    if self.complete and len(block) == len(dataset) and block.nbytes <= self._room():
                         self._kept[name] = block.copy()
                     yield block
             except DAMAGE:
@@ -222,14 +228,26 @@ class RunFile:
                     raise
 
     def _labels(self, name: str) -> list[str]:
-        if name not in self._kept:
+        if not self._is_kept(name):
             with self._open() as file:
                 if name not in file:
                     return []
         return [text.decode() for block in self._blocks(name) for text in block]
 
-    def _message_labels(self) -> dict[str, list[str]]:
-        return {name: self._labels(f"messages/{name}") for name in ("names", "kinds", "fates")}
+    def _message_labels(self) -> dict[str, pd.CategoricalDtype]:
+        if not (self._categories and self.complete):  # a run that is still going may add more
+            names = ("names", "kinds", "fates")
+            self._categories = {name: pd.CategoricalDtype(self._labels(f"messages/{name}")) for name in names}
+        return self._categories
+
+
+def _datasets_in(file: h5py.File, group: str) -> Iterator[tuple[str, h5py.h5d.DatasetID]]:
+    """Yield each with its path. h5py's own `Dataset` takes longer to make than a short one does to read."""
+    inside, names = h5py.h5g.open(file.id, group.encode()), list[bytes]()
+    inside.links.visit(names.append)
+    for name in names:
+        if isinstance(found := h5py.h5o.open(inside, name), h5py.h5d.DatasetID):
+            yield f"{group}/{name.decode()}", found
 
 
 def _a_row_earlier(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
@@ -241,16 +259,17 @@ def _a_row_earlier(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         held = following
 
 
-def _message_table(log: np.ndarray, labels: dict[str, list[str]]) -> pd.DataFrame:
-    log = log[(log["kind"] < len(labels["kinds"])) & (log["count"] > 0)]  # a killed run's unwritten rows
+def _message_table(log: np.ndarray, labels: dict[str, pd.CategoricalDtype]) -> pd.DataFrame:
+    log = log[(log["kind"] < len(labels["kinds"].categories)) & (log["count"] > 0)]  # a killed run's unwritten rows
     lists = {"sender": "names", "receiver": "names", "kind": "kinds", "fate": "fates"}
     return pd.DataFrame(
         {
             "sent_s": log["sent_ms"] / 1000,
             "delivered_s": np.where(log["delivered_ms"] < 0, np.nan, log["delivered_ms"] / 1000),
-            **{column: pd.Categorical.from_codes(log[column], labels[name]) for column, name in lists.items()},
+            **{column: pd.Categorical.from_codes(log[column], dtype=labels[name]) for column, name in lists.items()},
             "count": log["count"],
             "seq": log["seq"],
             "kw": log["kw"],
-        }
+        },
+        copy=False,
     )

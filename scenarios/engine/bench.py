@@ -96,9 +96,10 @@ class Bench:
         fleets: dict[str, list[str]] | None = None,
         clocked: bool = False,
         ict: str = "ict",
+        rests: bool = False,
     ) -> None:
-        """Join a simulator to the ICT simulator. A `clocked` one steps only at electrical steps."""
-        described = Port(names=list(names), fleets=fleets or {}, clocked=clocked)
+        """Join a simulator to the ICT simulator. `Port` explains `clocked` and `rests`."""
+        described = Port(names=list(names), fleets=fleets or {}, clocked=clocked, rests=rests)
         port = self._factories[ict].Port(name=entity.sid, port=described)
         self.connect(port, entity, "inbox")
         self.connect(entity, port, "outbox", time_shifted=1, initial_data={"outbox": None})
@@ -107,7 +108,8 @@ class Bench:
         """Start a simulator that runs controllers, and put them on the network. The bridge has those in real time."""
         on_wall = [product.spec.name for product in self.lab.products.values() if product.spec.wall]
         if members := {name: member for name, member in settings.members.items() if name not in on_wall}:
-            self.network(self.start(name, Controllers, replace(settings, members=members)), list(members), ict=ict)
+            host = self.start(name, Controllers, replace(settings, members=members))
+            self.network(host, list(members), ict=ict, rests=True)
 
     def pace(self, watch: Callable[[int], None]) -> None:
         """Hold the wired simulators to the wall clock. `watch` is called with the time after each electrical step."""

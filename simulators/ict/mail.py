@@ -32,7 +32,7 @@ class Arrivals(TypedDict):
 
 class Inbox(Arrivals):
     until_ms: int  # the simulator may work through all that comes before this
-    next_ms: int  # the next round
+    next_ms: int  # its next round
     window_ms: int  # the least latency
     limit_ms: int  # the next electrical step or fault: by the round at that time, all before it must be done
     passive: NotRequired[Passive]
@@ -46,11 +46,15 @@ class Outbox(TypedDict):
 
 
 class Port(TypedDict):
-    """A simulator's entities and fleets of units. A `clocked` one steps only at electrical steps."""
+    """A simulator's entities and fleets of units. A `clocked` one steps only at electrical steps.
+
+    One that `rests` has nothing to do at an electrical step as such, and may be left out of that round.
+    """
 
     names: list[str]
     fleets: NotRequired[dict[str, list[str]]]
     clocked: NotRequired[bool]
+    rests: NotRequired[bool]
 
 
 def arrivals(inputs: Inputs) -> list[Arrival]:

@@ -44,6 +44,9 @@ class Rounds:
         if settings.reach:
             recorder.name_columns("links/reach", list(settings.reach.links))
         self.window_ms = 1 if self.lockstep else self.network.least_latency_ms
+        all_rest = all(port.get("clocked") or port.get("rests") for port in ports.values())
+        self._may_rest = all_rest and self._may_run_ahead and min(self.window_ms, timing.step_ms) > 1
+        self._resting = False  # only the clocked take part in the coming round
         self._passive: Passive = {}
         self._crashes: Counter[str] = Counter()
         self._roles: Roles = {}
@@ -74,13 +77,15 @@ class Rounds:
             self.recorder.sample("links", now_ms, reach=self.reach.take(now_ms))
         if self._changes:
             limit_ms = min(limit_ms, self._changes[-1][0])
-        next_ms = min(limit_ms, first_ms + self.window_ms)
+        resting = self._resting
+        next_ms = now_ms + 1 if resting else min(limit_ms, first_ms + self.window_ms)
+        self._resting = now_ms > 0 and self._can_rest_at(next_ms)
         limit_ms = min(limit_ms, self.timing.end_ms)
 
         earliest, second = sorted([*work.values(), NEVER])[:2]
         inboxes: dict[str, Inbox] = {}
         for name, box in self.mailboxes.items():
-            if box.clocked and not electrical:
+            if (box.clocked and not electrical) or (resting and not box.clocked):
                 continue
             others_ms = second if work[name] == earliest and self._may_run_ahead else min(earliest, first_ms)
             until_ms = min(limit_ms, now_ms + 1 if box.clocked else others_ms + self.window_ms)
@@ -91,13 +96,23 @@ class Rounds:
             inboxes[name] = {
                 "messages": messages,
                 "until_ms": until_ms,
-                "next_ms": next_ms,
+                "next_ms": next_ms + self._resting,
                 "window_ms": self.window_ms,
                 "limit_ms": limit_ms,
             }
             if news:
                 inboxes[name]["passive"] = news
         return inboxes, next_ms
+
+    def _can_rest_at(self, time_ms: int) -> bool:
+        """Tell whether this is an electrical step whose round can do without the controllers.
+
+        They hear what it has brought in the round after, which then comes a millisecond later and takes all their work.
+        """
+        timing = self.timing
+        if not self._may_rest or time_ms % timing.step_ms or time_ms % timing.flush_ms == 0:
+            return False
+        return time_ms + 1 < (self._changes[-1][0] if self._changes else timing.end_ms)
 
     def _take_in(self, outboxes: Mapping[str, Outbox]) -> Passive:
         """Send what the simulators have posted. If any has named passive kinds, return those of all."""

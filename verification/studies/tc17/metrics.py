@@ -44,7 +44,7 @@ def measure(run: RunFile) -> Metrics:
         "rms_before_kw": delivery.rms_kw(settled_s),
         **delivery.totals(settled_s),
     }
-    cost = cost_ratio(run, delivery, Options.of(run, delivery))
+    cost = cost_ratio(run, delivery, Options.of(run))
     events = run.events
     return {
         **(each[0] if each else undisturbed),

@@ -1,6 +1,7 @@
 """What TC17's dispatch unit could have done at each step."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,7 +22,9 @@ class Options:
     reach: Reach
 
     @classmethod
-    def of(cls, run: RunFile, delivery: Delivery) -> "Options | None":
+    @lru_cache(maxsize=1)  # the metrics and the verdict both need it
+    def of(cls, run: RunFile) -> "Options | None":
+        delivery = Delivery.of(run)
         rows = len(delivery.time_s)
         if not rows or not {"links/reach", "units/room_kw"} <= set(run.names):
             return None

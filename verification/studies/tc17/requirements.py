@@ -21,7 +21,7 @@ OWNED_UP = 0.25  # a report of less than this share of what is missing hides it,
 
 def judge(run: RunFile, found: Metrics) -> Verdict:
     delivery = Delivery.of(run)
-    service, options = relief.service_of(run, delivery), Options.of(run, delivery)
+    service, options = relief.service_of(run, delivery), Options.of(run)
     reach, traffic = options.reach if options else None, alarms.Traffic(run)
     checks = {
         "recovers": relief.recovers(run, service, reach, run.settings["dispatch"]["hold_off_s"] + RECOVER_S),
