@@ -6,7 +6,7 @@ import aggbench
 from aggbench.experiments.electionsweep import plan_sweep, run_sweep
 from aggbench.formats.errors import InputError
 from aggbench.formats.runfile.reader import RunFile
-from aggbench.verification.measures.leaders import Leaders, stuck_until_s
+from aggbench.verification.measures.leaders import Leaders, backlogs
 from aggbench.verification.measures.summaries import fault_marks
 from aggbench.verification.report.leaderfigures import roles_figure, states_figure
 from aggbench.verification.studies.election import draw
@@ -145,7 +145,9 @@ def test_over_tcp_a_node_is_excused_until_its_backlog_has_come_and_no_longer(sim
     stuck = log[((log.sender == "node-12") | (log.receiver == "node-12")) & (log.sent_s < 21)]
     leaders = Leaders(file, "aggregator-1", excusing=True)
     assert 21 < leaders.disturbed_s[-1] == stuck.delivered_s.max() < 21 + 15
-    assert 21 < stuck_until_s(file, 6, 21) <= leaders.disturbed_s[-1]
+    assert [(each.node, each.from_s, each.until_s) for each in backlogs(file)] == [
+        ("node-12", 21, leaders.disturbed_s[-1])
+    ]
     assert (run.metrics["supervisors"], run.verdict["result"]) == (["node-12"], "passed")
 
 

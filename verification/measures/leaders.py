@@ -1,5 +1,6 @@
 """Who led when, and when the nodes agreed on it, from a run's event log."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,15 @@ COUNTED = tuple(f"{level}-{kind}" for level in ("lc", "sc") for kind in ("electi
 Row = tuple[float, str, str, str, str]  # of the event log
 NO_LEADER = ("INACTIVE", "")
 NODE_EVENTS = ("group", "lc_state", "sc_state", "lc_suspected", "sc_suspected")
+IN_FLIGHT_S = 1.0  # a fault also catches what was sent just before it
+
+
+@dataclass(frozen=True)
+class Backlog:
+    node: str
+    fault: str
+    from_s: float  # the fault's end
+    until_s: float  # infinite if the run ended first
 
 
 @dataclass
@@ -52,8 +62,8 @@ class Leaders:
         self._vacant: dict[str, float] = {}
         ours = events.source.isin(self.nodes) & events.event.isin(NODE_EVENTS)
         rows = events[ours | events.event.isin(["fault_start", "fault_end"])].to_numpy().tolist()
-        if excusing and _has_tcp(run):
-            rows = sorted([*rows, *self._backlogs(rows)], key=lambda row: row[0])
+        if excusing:
+            rows = sorted([*rows, *self._backlogs()], key=lambda row: row[0])
         for time_s, together in groupby(rows, key=lambda row: row[0]):
             for _, source, event, subject, detail in together:
                 if event in NODE_EVENTS:
@@ -126,16 +136,12 @@ class Leaders:
             elif self._excusing:
                 self._hampered[target] = self._hampered[target] | {name} if starts else self._hampered[target] - {name}
 
-    def _backlogs(self, rows: list[Row]) -> Iterator[Row]:
-        """Over TCP a node's links come back one by one after a fault, each when its last stuck message arrives."""
-        log = self.run.messages()
-        log = log[log.fate.isin(["delivered", "in-flight"])].fillna({"delivered_s": float("inf")})
-        for end_s, source, event, target, name in rows:
-            if event == "fault_end" and target in self.nodes and self._faults[name]["kind"] != "crash":
-                own = log[((log.sender == target) | (log.receiver == target)) & (log.sent_s < end_s)]
-                if (back_s := own.delivered_s.max()) > end_s:
-                    yield end_s, source, "backlog_start", target, name
-                    yield from [(back_s, source, "backlog_end", target, name)] * bool(back_s < self.run.simulated_s)
+    def _backlogs(self) -> Iterator[Row]:
+        for backlog in backlogs(self.run):
+            if backlog.node in self.nodes:
+                yield backlog.from_s, "", "backlog_start", backlog.node, backlog.fault
+                if backlog.until_s < self.run.simulated_s:
+                    yield backlog.until_s, "", "backlog_end", backlog.node, backlog.fault
 
     def _on_backlog(self, time_s: float, starts: bool, target: str, name: str) -> None:
         self.disturbed_s.append(time_s)
@@ -170,12 +176,24 @@ class Leaders:
         return len(leaders) <= 1 and leaders <= {*names}
 
 
-def stuck_until_s(run: RunFile, from_s: float, to_s: float) -> float:
-    """Return when TCP delivered the last of the nodes' checks and announcements from this time. 0 with no TCP."""
+def backlogs(run: RunFile) -> Iterator[Backlog]:
+    """Over TCP a node's links come back one by one after a fault, each when its last stuck message arrives.
+
+    Only what was sent during the fault counts. What is older and still stuck belongs to an earlier one.
+    """
     if not _has_tcp(run):
-        return 0.0
-    log = run.messages((*COUNTED, "lc-check", "sc-check"), start_s=from_s, end_s=to_s)
-    return float(max(log.delivered_s[log.fate.isin(["delivered", "in-flight"])].fillna(float("inf")), default=0.0))
+        return
+    events = run.events
+    ends = events[(events.event == "fault_end") & events.subject.isin(events.source[events.event == "role"])]
+    for fault in run.facts["faults"]:
+        if fault["kind"] == "crash" or (own := ends[ends.detail == fault["name"]]).empty:
+            continue
+        end_s = float(own.time_s.iloc[0])
+        log = run.messages(start_s=fault["at_ms"] / 1000 - IN_FLIGHT_S, end_s=end_s)
+        log = log[log.fate.isin(["delivered", "in-flight"]) & (log.sent_s < end_s)].fillna({"delivered_s": math.inf})
+        for node in own.subject:
+            if (until_s := log.delivered_s[(log.sender == node) | (log.receiver == node)].max()) > end_s:
+                yield Backlog(node, fault["name"], end_s, float(until_s))
 
 
 def _has_tcp(run: RunFile) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s, stretches
-from aggbench.verification.measures.leaders import stuck_until_s
+from aggbench.verification.measures.leaders import backlogs
 from aggbench.verification.verdicts import common
 from aggbench.verification.verdicts.cautions import grid_cautions
 from aggbench.verification.verdicts.outages import OUTAGE_S, Service, lost_service
@@ -75,8 +75,8 @@ def reach_of(run: RunFile, links: dict[str, np.ndarray], within: np.ndarray, tim
     calm[np.searchsorted(time_s, lost_s[lost_s <= time_s[-1]])] = False
     for fault in run.facts["faults"]:
         calm[(fault["at_ms"] <= 1000 * time_s) & (1000 * time_s < fault["end_ms"] + fault["delay_ms"])] = False
-        if (end_s := fault["end_ms"] / 1000) < run.simulated_s:  # no series tells of the links between elected nodes
-            calm[(end_s <= time_s) & (time_s < stuck_until_s(run, fault["at_ms"] / 1000, end_s))] = False
+    for backlog in backlogs(run):  # no series tells of the links between elected nodes
+        calm[(backlog.from_s <= time_s) & (time_s < backlog.until_s)] = False
     return Reach(within, calm, (np.flatnonzero((np.diff(table) != 0).any(axis=0)) + 1).tolist())
 
 
