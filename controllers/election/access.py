@@ -18,8 +18,9 @@ class AccessPoint(Controller):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.nodes = context.settings["nodes"]
-        self.late_ms = Timers(**context.settings.get("timers", {})).late_ms
-        self.links = Links(self.nodes, context.name, context.store)
+        timers = Timers(**context.settings.get("timers", {}))
+        self.late_ms = timers.late_ms
+        self.links = Links(self.nodes, context.name, context.store, timers.reliable)
         self.host: str | None = None
         self.latest: dict[tuple[str, str], Message] = {}
 

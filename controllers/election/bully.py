@@ -23,6 +23,7 @@ from aggbench.controllers.base import Event, Message, next_multiple
 
 ID_SPAN = 1_000_000
 CHECK_TRIES = 7  # at 1 % loss, seven round trips in a row fail once in 10^12
+RELIABLE_TRIES = 2  # the second is for a connection that was closed at the first
 UPSETS, UPSET_ANNOUNCEMENTS = 3, 15  # outranked from below so often within so many `announce_ms`, it stands back
 OWED_CHECKS, MISS_COST = 12, 4  # the answered checks that it then owes, and what an unanswered one adds
 PATIENCE = 8  # times the usual, while it stands back
@@ -50,6 +51,8 @@ class Timers:
     announce_ms: int = 1000
     phase_ms: int = 0
     late_ms: float = math.inf  # the age from which a message counts as lost
+    reliable: bool = False  # whether the links send again what they lose, as TCP does
+    trip_ms: int = 50  # the longest round trip on a sound link
 
     @property
     def silence_ms(self) -> int:
@@ -145,6 +148,12 @@ class Bully:
             case _:
                 return self._check_coordinator(now_ms)
 
+    def forget(self, now_ms: int, peer: str) -> Outcome:
+        """Stop counting on a leader or a follower that is known to have gone."""
+        if peer in self.followers:
+            return [Event(f"{self.level}_lost", peer, self.followers.pop(peer)[1])]
+        return self.call_election(now_ms) if self.state is State.REGULAR and peer == self.leader else []
+
     def refusal(self, receiver: str) -> Message:
         """Return the newer term to a leader, which may be the rightful one and can then overtake it."""
         return self._message(receiver, "refuse")
@@ -231,7 +240,8 @@ class Bully:
         if now_ms >= deadline_ms:
             suspicion = Event(f"{self.level}_suspected", self.leader, str(self.term // ID_SPAN))
             return [suspicion, *self.call_election(now_ms)]
-        self.wake_ms = min(deadline_ms, now_ms - (-self.timers.check_timeout_ms // CHECK_TRIES))
+        tries = RELIABLE_TRIES if self.timers.reliable else CHECK_TRIES
+        self.wake_ms = min(deadline_ms, now_ms - (-self.timers.check_timeout_ms // tries))
         self._owed = self._owed and min(self._owed, OWED_CHECKS) + MISS_COST
         return [self._message(self.leader, "check")]
 

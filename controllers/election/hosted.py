@@ -16,13 +16,19 @@ class Groups(Head):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.groups = context.settings["members"]
+        self.heard_ms: dict[str, int] = {}
         self.fresh: set[str] = set()
 
     def note(self, now_ms: int, message: Message) -> None:
         super().note(now_ms, message)
         self.fresh.add(message.sender)
+        self.heard_ms[message.sender] = now_ms
 
     def act(self, now_ms: int) -> Actions:
+        if self.timers.reliable:  # a stall or a new LC takes so long that the aggregator would blame the units
+            self.fresh |= {
+                group for group, heard_ms in self.heard_ms.items() if now_ms - heard_ms <= self.patience_ms()
+            }
         fresh, self.fresh = self.fresh & self.reports.keys(), set()
         if rows := [row for row, group in enumerate(self.groups) if group in fresh]:
             reports = [self.reports[self.groups[row]] for row in rows]

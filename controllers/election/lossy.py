@@ -6,8 +6,10 @@ the access point, until the link is clear again.
 
     CLEAR    each message is sent once
     LOSSY    each message to or from this node is sent `COPIES` times
-    SLOW     messages come late, as over TCP with loss. Copies would only hold each other up, so none are sent
+    SLOW     messages come late. Copies may only hold each other up, so none are sent
     APART    too little gets through even so. It deals only with nodes that are apart too, as in a partition
+
+Where all links are TCP, `stalling` takes the place of this.
 """
 
 from collections import defaultdict, deque
@@ -30,10 +32,15 @@ SLOW_PROBES, STEADY_PROBES = 3, 5  # a slow link is given up after so many late 
 
 
 class Links:
-    """One end of the links to `peers`: it numbers and repeats what it sends, and drops the copies that it receives."""
+    """One end of the links to `peers`: it numbers and repeats what it sends, and drops the copies that it receives.
 
-    def __init__(self, peers: Collection[str], access: str, store: MutableMapping[str, dict[str, int]]) -> None:
-        self.peers, self.access, self.state = peers, access, CLEAR
+    Over `reliable` links it repeats nothing.
+    """
+
+    def __init__(
+        self, peers: Collection[str], access: str, store: MutableMapping[str, dict[str, int]], reliable: bool = False
+    ) -> None:
+        self.peers, self.access, self.state, self._reliable = peers, access, CLEAR, reliable
         self._sent = store.setdefault("serials", {})
         self._lossy: set[str] = set()
         self._copied: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=4 * COPIES))
@@ -46,7 +53,7 @@ class Links:
                 action.body["serial"] = self._sent[to] = self._sent.get(to, 0) + 1
                 if self.state != CLEAR:
                     action.body["link"] = self.state
-                if self.state == LOSSY or to in self._lossy or action.kind in (PROBE, ECHO):
+                if not self._reliable and (self.state == LOSSY or to in self._lossy or action.kind in (PROBE, ECHO)):
                     action.body["copied"] = True
                     out += [action] * (COPIES - 1)
         return out

@@ -31,12 +31,14 @@ from typing import Any
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple
 from aggbench.controllers.election.bully import KINDS, Bully, Outcome, State, Timers
 from aggbench.controllers.election.lossy import APART, WatchedLinks, unwrapped
+from aggbench.controllers.election.stalling import FAREWELL, StallingLinks
 from aggbench.controllers.election.timely import is_late, stamped
 
 UP, WIRE = "^", "^unit"
 UNIT, LC, SC = "unit", "lc", "sc"
 _ELECTION = {f"{level}-{kind}": (level, kind) for level in (LC, SC) for kind in KINDS}
 _TIMED = {*_ELECTION, "sc-claim"}
+_TERMS = {f"{level}_term" for level in (LC, SC)}
 _NOTICES = {f"{level}_{kind}": (level, kind) for level in (LC, SC) for kind in ("joined", "lost")}
 
 
@@ -52,7 +54,8 @@ class Node(Controller):
         peers, lists = ([self.name], {}) if self.flat else (self.settings["everyone"], self.lists)
         self.upper = Bully(SC, "", self.name, self.ids, peers, self.timers, context.store, lists)
         self.lower = self._election("")
-        self.links = WatchedLinks(self.ids, self.access, context.store, self.timers)
+        watched = StallingLinks if self.timers.reliable else WatchedLinks
+        self.links = watched(self.ids, self.access, context.store, self.timers)
         self.parts: dict[str, Any] = {}
         # Each order as (when it is acted on, group), and before it (when it is given, None).
         steps = [(at_ms + delay_ms, group) for at_ms, delay_ms, group in self.settings["changes"]]
@@ -64,6 +67,7 @@ class Node(Controller):
         self._latest: dict[tuple[str, str, str], tuple[int, int]] = {}
         self._claim_ms: int | None = None
         self._order_term = self._commands = 0
+        self._took_office = False  # in this call
 
     def on_start(self, now_ms: int) -> Actions:
         group = self.settings["group"]
@@ -75,10 +79,14 @@ class Node(Controller):
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
         if not self.links.receives(now_ms, message):
+            if self.timers.reliable and message.body.get("link") == APART:
+                return self._part_with(now_ms, message.sender)
             self._set_timer()
             return ()
         if election := _ELECTION.get(message.kind):
-            if is_late(now_ms, message, self.timers.late_ms):
+            # A check that was held up one way can still be answered in time, and no second try would overtake it.
+            patient = self.timers.reliable and election[1] in ("check", "alive")
+            if is_late(now_ms, message, self.timers.late_ms * (2 if patient else 1)):
                 self._set_timer()
                 return ()
             machine = self.lower if election[0] == LC else self.upper
@@ -89,6 +97,8 @@ class Node(Controller):
             self._note(now_ms, outcome)
         elif "via" in message.body:
             self._receive(message)
+        elif message.kind == FAREWELL:  # from one that is apart too
+            return self._part_with(now_ms, message.sender)
         else:
             self._mail.append((UNIT, message))
         return self._finish(now_ms)
@@ -144,13 +154,23 @@ class Node(Controller):
     def _withdraw(self, now_ms: int) -> None:
         """The others will take this node for crashed. So it releases its unit, and gives up its offices and orders."""
         self._mail.append((UNIT, Message(self.name, "left", sender=UP)))
+        if self.timers.reliable:
+            peers = (peer for machine in (self.lower, self.upper) for peer in (machine.leader, *machine.followers))
+            self._out += [Message(peer, FAREWELL) for peer in dict.fromkeys(peers) if peer and peer != self.name]
         self._out += self.lower.stop()
         self._build(now_ms)
         self._out += self.lower.start(now_ms)
 
+    def _part_with(self, now_ms: int, peer: str) -> Outcome:
+        """It has gone apart. Over TCP no older message of its can follow, so there is no need to wait for silence."""
+        for machine in (self.lower, self.upper):
+            self._note(now_ms, machine.forget(now_ms, peer))
+        return self._finish(now_ms)
+
     def _note(self, now_ms: int, outcome: Outcome) -> None:
         self._out += outcome
         for action in outcome:
+            self._took_office |= isinstance(action, Event) and action.event in _TERMS
             if isinstance(action, Event) and action.event in _NOTICES:
                 level, kind = _NOTICES[action.event]
                 about = action.subject if level == LC else action.detail
@@ -206,6 +226,10 @@ class Node(Controller):
                 self._route(level, self.parts[level].on_message(now_ms, message))
 
     def _finish(self, now_ms: int) -> Outcome:
+        if self._took_office and isinstance(self.links, StallingLinks) and (unfit := self.links.vet(now_ms)):
+            self._out += unfit
+            self._withdraw(now_ms)
+        self._took_office = False
         self._build(now_ms)
         self._deliver(now_ms)
         roles = (getattr(self.parts.get(UNIT), "role", "passive"), LC in self.parts, SC in self.parts)

@@ -4,11 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from aggbench.scenarios.parts.elections.hierarchy import ElectingSettings
 from aggbench.scenarios.parts.elections.membership import MAX_NODES, HierarchySettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.profiles import PlaybackSettings
 from aggbench.scenarios.parts.require import ReliefRequirements
-from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.settings import ControllerSettings
 from aggbench.scenarios.parts.values import Moment, Period
 from aggbench.scenarios.tc17.cases import HuntSettings
 from aggbench.scenarios.tc17.settings import ServiceSettings
@@ -59,7 +60,7 @@ class ElectionRequirements(ReliefRequirements):
     """How many terms of office may be doubted while the leader is up and no link is cut."""
 
 
-class ElectionSettings(RunSettings):
+class ElectionSettings(ElectingSettings):
     require: ElectionRequirements = ElectionRequirements()
     election: ElectionTable = ElectionTable()
     portfolio: NodeSettings = NodeSettings()

@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 from pydantic import Discriminator, Field, Tag
 
 from aggbench.formats.settings import Table
-from aggbench.scenarios.parts.elections.hierarchy import ElectionTimers
+from aggbench.scenarios.parts.elections.hierarchy import ElectingSettings, ElectionTimers
 from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.require import RequireSettings
-from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
+from aggbench.scenarios.parts.settings import ControllerSettings
 from aggbench.scenarios.parts.values import MAX_UNITS, Period, Share
 from aggbench.scenarios.parts.weather import DaysSettings
 
@@ -136,7 +136,7 @@ class VoltageRequirements(RequireSettings):
     """Requirements that do not apply, of `runs`, `voltage` and `owners`."""
 
 
-class VoltageSettings(RunSettings):
+class VoltageSettings(ElectingSettings):
     zones: Zones | None = Field(None, examples=[5])
     """How many to draw from electrical distances, by default five; or a list of tables with `buses` and `meter`."""
     require: VoltageRequirements = VoltageRequirements()

@@ -1,6 +1,6 @@
 """Putting an elected hierarchy into a study, with your own unit, LC and SC parts.
 
-    class Settings(RunSettings):
+    class Settings(ElectingSettings):
         election: ElectionTimers = ElectionTimers()      # in a slow study, raise them along with the step
 
     members = plan_hierarchy(
@@ -21,6 +21,8 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
+
+from pydantic import model_validator
 
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import Problems
@@ -45,17 +47,20 @@ SHARING = {
 NODE = "aggbench.controllers.election.node:Node"
 ACCESS_POINT = "aggbench.controllers.election.access:AccessPoint"
 MAX_CALLS = 500_000
+# TCP tries a packet again 0.25, 0.5, 1, 2 and 4 s after it was sent, and all that follows waits for it.
+TCP_TIMERS = {"answer_s": 0.6, "wait_s": 1.2, "check_s": 0.5, "check_timeout_s": 3.5}
+BUYERS = {"dso", "dispatch"}
 
 
 class ElectionTimers(Table):
     answer_s: Period = 0.2
-    """T': how long a node that has called an election waits for an answer from a higher id."""
+    """T': how long a node that has called an election waits for an answer from a higher id. Over TCP, 0.6."""
     wait_s: Period = 0.6
-    """T'': how long it then waits for the winner's announcement."""
+    """T'': how long it then waits for the winner's announcement. Over TCP, 1.2."""
     check_s: Period = 0.4
-    """How often a node checks on its coordinator."""
+    """How often a node checks on its coordinator. Over TCP, 0.5."""
     check_timeout_s: Period = 0.42
-    """How long a check may go unanswered. It is sent seven times in this time."""
+    """How long a check may go unanswered. It is sent seven times in this time. Over TCP, 3.5, and it is sent twice."""
     announce_s: Period = 1
     """How often a leader announces itself again to nodes that do not follow it, and an SC to the buyer."""
     elect_on_loss: bool = False
@@ -79,7 +84,22 @@ class ElectionTimers(Table):
         # All nodes check at the same moments, which spares the simulation most of its rounds.
         phase_ms = stream_key(run.seed, "checks") % timers["check_ms"]
         late_ms = timers["check_timeout_ms"] // 2 + 2 * round(run.ict.clock_error_ms)
-        return {"timers": timers | {"phase_ms": phase_ms, "late_ms": late_ms}, "elect_on_loss": self.elect_on_loss}
+        own = (link.transport for link in run.ict.links.values() if BUYERS.isdisjoint(link.between))
+        reliable = "datagram" not in (run.ict.transport, *own)
+        derived = {"phase_ms": phase_ms, "late_ms": late_ms, "reliable": reliable, "trip_ms": trip_ms}
+        return {"timers": timers | derived, "elect_on_loss": self.elect_on_loss}
+
+
+class ElectingSettings(RunSettings):
+    """The settings of a study with the table `election`, whose timers have other defaults over TCP."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _timers_for_the_transport(cls, data: Any) -> Any:
+        ict, election = data.get("ict"), data.get("election", {})
+        if isinstance(ict, dict) and ict.get("transport") == "tcp" and isinstance(election, dict):
+            return data | {"election": TCP_TIMERS | election}
+        return data
 
 
 def plan_hierarchy(

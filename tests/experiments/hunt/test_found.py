@@ -75,6 +75,15 @@ OVER_TCP = {
     "a leader whose link keeps stalling keeps apart": (
         "election", 636, [[0, 46]], [("loss", "sc", 8.6, 36, {"loss": 0.3})],
     ),
+    "short stalls on all links set no node apart": (
+        "election", 0, [[0, 46]], [("loss", "aggregator-1/units", 12, 55, {"loss": 0.1})],
+    ),
+    "nodes whose links stall do not take office in turn": (
+        "election", 1, [[0, 46]], [("loss", "group-3", 8, 60, {"loss": 0.3})],
+    ),
+    "a stall at the SC is not held against the groups": (
+        "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
+    ),
 }  # fmt: skip
 
 

@@ -1,0 +1,86 @@
+"""What a node does about its link over TCP, where loss shows as stalls: it bears the short ones, or else keeps apart.
+
+Nothing is sent twice. A copy would wait behind its original, and be one more packet at which the link can stall.
+
+    CLEAR    messages come in time
+    SLOW     one was held up, so the node measures its link against the access point
+    APART    the link stalls too often. The node deals only with those that are apart too, as in a partition
+"""
+
+import math
+from collections.abc import Collection, MutableMapping
+
+from aggbench.controllers.base import Event, Message, next_multiple
+from aggbench.controllers.election.bully import Outcome, Timers
+from aggbench.controllers.election.lossy import APART, CLEAR, ECHO, PROBE, SLOW, Links
+from aggbench.controllers.election.timely import is_late
+
+FAREWELL = "farewell"  # what a node that goes apart tells its leaders and followers
+PROBES_PER_CHECK = 2  # so the probes' link carries about as much as one between a leader and a follower
+RESENT_MS = 200  # the least that it takes TCP to send a packet again
+PROBES = 40  # so many are judged together
+# Shares of the probes that are held up. That is about a quarter at 10 % loss, and three quarters at 30 %.
+CLEAR_UP_TO, UNFIT_FROM, APART_FROM = 0.3, 0.5, 0.7
+FEWEST_UNFIT, FEWEST_APART = 4, 16  # the held-up probes that it takes besides
+
+
+class StallingLinks(Links):
+    """A node's end, which sends probes while its link is not clear."""
+
+    def __init__(
+        self, peers: Collection[str], access: str, store: MutableMapping[str, dict[str, int]], timers: Timers
+    ) -> None:
+        super().__init__(peers, access, store, reliable=True)
+        self.timers = timers
+        self.wake_ms: int | None = None
+        self._trips_ms: dict[int, float] = {}  # of the latest probes, by when each was sent; infinite with no echo
+
+    def receives(self, now_ms: int, message: Message) -> bool:
+        """Note a message, and tell whether the node is to act on it."""
+        if message.kind == ECHO:
+            if (sent_ms := message.body["seq"]) in self._trips_ms:
+                self._trips_ms[sent_ms] = now_ms - sent_ms
+            return False
+        summoned = message.body.get("link") == APART
+        if self.wake_ms is None and (summoned or is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS))):
+            self.wake_ms = self._next_tick_ms(now_ms)
+        return self.admits(message)
+
+    def on_timeout(self, now_ms: int) -> Outcome:
+        before, self.state = self.state, self._judged(now_ms)
+        changed: Outcome = [] if self.state == before else [Event("link", detail=self.state)]
+        if self.state == CLEAR:
+            self.wake_ms, self._trips_ms = None, {}
+            return changed
+        self.wake_ms = self._next_tick_ms(now_ms)
+        self._trips_ms = dict([*self._trips_ms.items(), (now_ms, math.inf)][-PROBES:])
+        return [*changed, Message(self.access, PROBE, {"seq": now_ms})]
+
+    def vet(self, now_ms: int) -> Outcome:
+        """The node is taking office. Less evidence will do then, since its own link may have caused the election."""
+        if self.state != SLOW or self._held_up(now_ms) < max(FEWEST_UNFIT, UNFIT_FROM * len(self._trips_ms)):
+            return []
+        self.state = APART
+        return [Event("link", detail=APART)]
+
+    def _judged(self, now_ms: int) -> str:
+        held, probes = self._held_up(now_ms), len(self._trips_ms)
+        if probes == PROBES and held <= CLEAR_UP_TO * probes:
+            return CLEAR
+        return APART if self.state == APART or held >= max(FEWEST_APART, APART_FROM * probes) else SLOW
+
+    def _held_up(self, now_ms: int) -> int:
+        """Count the probes that took longer than a check may, or longer than one before and one after them.
+
+        So a steady delay is no stall, nor is its start or its end. One that has no echo yet goes by those before.
+        """
+        held, trips_ms = 0, list(self._trips_ms.values())
+        for number, (sent_ms, trip_ms) in enumerate(self._trips_ms.items()):
+            before_ms, after_ms = min(trips_ms[: number + 1]), min(trips_ms[number:])
+            usual_ms = before_ms if trip_ms == math.inf else max(before_ms, after_ms)
+            most_ms = min(max(usual_ms + RESENT_MS, self.timers.trip_ms), self.timers.check_timeout_ms)
+            held += min(trip_ms, now_ms - sent_ms) > most_ms
+        return held
+
+    def _next_tick_ms(self, now_ms: int) -> int:
+        return next_multiple(now_ms, max(self.timers.check_ms // PROBES_PER_CHECK, 1), self.timers.phase_ms)
