@@ -31,7 +31,7 @@ class StallingLinks(Links):
         self, peers: Collection[str], access: str, store: MutableMapping[str, dict[str, int]], timers: Timers
     ) -> None:
         super().__init__(peers, access, store, reliable=True)
-        self.timers = timers
+        self.timers, self._period_ms = timers, max(timers.check_ms // PROBES_PER_CHECK, 1)
         self.wake_ms: int | None = None
         self._trips_ms: dict[int, float] = {}  # of the latest probes, by when each was sent; infinite with no echo
 
@@ -43,44 +43,45 @@ class StallingLinks(Links):
             return False
         summoned = message.body.get("link") == APART
         if self.wake_ms is None and (summoned or is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS))):
-            self.wake_ms = self._next_tick_ms(now_ms)
+            self.wake_ms = next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
         return self.admits(message)
 
     def on_timeout(self, now_ms: int) -> Outcome:
-        before, self.state = self.state, self._judged(now_ms)
+        held = self._held_up(now_ms)
+        before, self.state = self.state, self._judged(held)
         changed: Outcome = [] if self.state == before else [Event("link", detail=self.state)]
         if self.state == CLEAR:
             self.wake_ms, self._trips_ms = None, {}
             return changed
-        self.wake_ms = self._next_tick_ms(now_ms)
-        self._trips_ms = dict([*self._trips_ms.items(), (now_ms, math.inf)][-PROBES:])
+        self.wake_ms = next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
+        kept = PROBES + len(self._trips_ms) - len(held)  # those that cannot be judged yet come on top
+        self._trips_ms = dict([*self._trips_ms.items(), (now_ms, math.inf)][-kept:])
         return [*changed, Message(self.access, PROBE, {"seq": now_ms})]
 
     def vet(self, now_ms: int) -> Outcome:
         """The node is taking office. Less evidence will do then, since its own link may have caused the election."""
-        if self.state != SLOW or self._held_up(now_ms) < max(FEWEST_UNFIT, UNFIT_FROM * len(self._trips_ms)):
+        held = self._held_up(now_ms)
+        if self.state != SLOW or sum(held) < max(FEWEST_UNFIT, UNFIT_FROM * len(held)):
             return []
         self.state = APART
         return [Event("link", detail=APART)]
 
-    def _judged(self, now_ms: int) -> str:
-        held, probes = self._held_up(now_ms), len(self._trips_ms)
-        if probes == PROBES and held <= CLEAR_UP_TO * probes:
+    def _judged(self, held: list[bool]) -> str:
+        if len(held) >= PROBES and sum(held) <= CLEAR_UP_TO * len(held):
             return CLEAR
-        return APART if self.state == APART or held >= max(FEWEST_APART, APART_FROM * probes) else SLOW
+        return APART if self.state == APART or sum(held) >= max(FEWEST_APART, APART_FROM * len(held)) else SLOW
 
-    def _held_up(self, now_ms: int) -> int:
-        """Count the probes that took longer than a check may, or longer than one before and one after them.
+    def _held_up(self, now_ms: int) -> list[bool]:
+        """Tell of each probe whether it took longer than a check may, or longer than one before and one after it.
 
-        So a steady delay is no stall, nor is its start or its end. One that has no echo yet goes by those before.
+        So a steady delay is no stall, nor is its start or its end. A probe that has no echo yet goes by those before
+        it, and is left out while it may still be in time.
         """
-        held, trips_ms = 0, list(self._trips_ms.values())
+        held, trips_ms = [], list(self._trips_ms.values())
         for number, (sent_ms, trip_ms) in enumerate(self._trips_ms.items()):
             before_ms, after_ms = min(trips_ms[: number + 1]), min(trips_ms[number:])
             usual_ms = before_ms if trip_ms == math.inf else max(before_ms, after_ms)
             most_ms = min(max(usual_ms + RESENT_MS, self.timers.trip_ms), self.timers.check_timeout_ms)
-            held += min(trip_ms, now_ms - sent_ms) > most_ms
+            if trip_ms < math.inf or now_ms - sent_ms > most_ms:
+                held.append(trip_ms > most_ms)
         return held
-
-    def _next_tick_ms(self, now_ms: int) -> int:
-        return next_multiple(now_ms, max(self.timers.check_ms // PROBES_PER_CHECK, 1), self.timers.phase_ms)

@@ -4,8 +4,10 @@ import pytest
 
 import aggbench
 from aggbench.experiments.electionsweep import plan_sweep, run_sweep
-from aggbench.formats.errors import InputError
+from aggbench.formats.errors import InputError, Problems
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.formats.settings import validate
+from aggbench.scenarios.engine.loading import read_scenario
 from aggbench.verification.measures.leaders import Leaders, backlogs
 from aggbench.verification.measures.summaries import fault_marks
 from aggbench.verification.report.leaderfigures import roles_figure, states_figure
@@ -149,6 +151,25 @@ def test_over_tcp_a_node_is_excused_until_its_backlog_has_come_and_no_longer(sim
         ("node-12", 21, leaders.disturbed_s[-1])
     ]
     assert (run.metrics["supervisors"], run.verdict["result"]) == (["node-12"], "passed")
+
+
+@pytest.mark.parametrize("name", ["election", "tc17-elected"])
+def test_the_timers_follow_the_transport_unless_they_are_set(name):
+    def timers(own):
+        election = validate(
+            (draft := read_scenario(name).changed(own)).module.Settings, draft.data, Problems(name)
+        ).election
+        return election.check_s, election.check_timeout_s
+
+    assert timers({}) == timers({"ict.transport": "datagram"}) == (0.4, 0.42)
+    assert timers({"ict.transport": "tcp"}) == (0.5, 3.5)
+    assert timers({"ict.transport": "tcp", "election.check_s": 0.4}) == (0.4, 3.5)
+
+
+@pytest.mark.system
+def test_over_tcp_steady_loss_causes_no_doubts(simulate):
+    run = simulate("election", CALM | {"duration_s": 60, "ict.transport": "tcp", "ict.loss": 0.05})
+    assert (run.metrics["false_elections"], run.metrics["out_of_band_s"], run.verdict["result"]) == (0, 0, "passed")
 
 
 def test_nodes_join_leave_and_move(simulate, tmp_path):
