@@ -44,7 +44,7 @@ class Groups(Head):
         for row, power_kw in zip(rows.tolist(), powers_kw.tolist(), strict=True):
             if report := self.reports.get(self.groups[row]):
                 kw = 0.0 if power_kw != power_kw or self.cut_off(now_ms) else report["baseline_kw"] - power_kw
-                yield Message(self.groups[row], "setpoint", {"kw": kw, "lease_ms": int(message.body["lease_ms"])})
+                yield from self.setpoints(self.groups[row], kw, int(message.body["lease_ms"]))
 
 
 class HostedAggregator(Controller):

@@ -35,6 +35,7 @@ from aggbench.controllers.election.stalling import FAREWELL, StallingLinks
 from aggbench.controllers.election.timely import is_late, stamped
 
 UP, WIRE = "^", "^unit"
+SPEAKER = "speaker"  # in the body of a message to a group that has several LCs: the one that is to get it
 UNIT, LC, SC = "unit", "lc", "sc"
 _ELECTION = {f"{level}-{kind}": (level, kind) for level in (LC, SC) for kind in KINDS}
 _TIMED = {*_ELECTION, "sc-claim"}
@@ -266,7 +267,7 @@ class Node(Controller):
             elif level == SC and action.receiver in self.lists:
                 self._commands += 1
                 via = (LC, action.receiver, self.upper.term, self._commands, 0)
-                self._send(self._lc_of(action.receiver), action, via)
+                self._send(action.body.get(SPEAKER) or self._lc_of(action.receiver), action, via)
             elif level == SC:
                 self._send(self.access, action, (action.receiver, self.upper.term))
             else:

@@ -4,10 +4,11 @@ Reports go up once per measurement, and each round of them brings a round of set
 holds for its lease, so units carry on while a leader is replaced.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 from aggbench.controllers.base import Actions, Context, Controller, Message
-from aggbench.controllers.election.node import UP, WIRE
+from aggbench.controllers.election.node import SPEAKER, UP, WIRE
 
 NOTHING_KW = 1e-6
 MISSED_REPORTS = 3.5
@@ -17,6 +18,11 @@ Report = Mapping[str, float]
 
 def flexibility_kw(report: Report) -> float:
     return report["baseline_kw"] - report["min_kw"]
+
+
+def totalled(reports: Collection[Report]) -> dict[str, Any]:
+    totals = {key: sum(report[key] for report in reports) for key in TOTALS}
+    return totals | {"measured_ms": max((report["measured_ms"] for report in reports), default=0)}
 
 
 def share(volume_kw: float, reports: Mapping[str, Report]) -> dict[str, float]:
@@ -147,11 +153,8 @@ class LocalController(Leader):
 
     def act(self, now_ms: int) -> Actions:
         if self.rebuilt:
-            reports = self.reports.values()
-            totals = {key: sum(report[key] for report in reports) for key in TOTALS}
-            yield Message(
-                UP, "telemetry", totals | {"measured_ms": max((r["measured_ms"] for r in reports), default=0)}
-            )
+            signed = {SPEAKER: self.context.name, "members": list(self.reports)} if self.timers.reliable else {}
+            yield Message(UP, "telemetry", totalled(self.reports.values()) | signed)
 
     def _dispatch(self, now_ms: int) -> Actions:
         """Units get what is left of the group's own lease, so that none outlasts the SC's word."""
@@ -164,10 +167,15 @@ class LocalController(Leader):
 
 
 class Head(Leader):
-    """What any SC part shares. A group that has lost its LC is still counted for a while, as its units hold on."""
+    """What any SC part shares. A group that has lost its LC is still counted for a while, as its units hold on.
+
+    Over TCP a group's links come back one by one after a fault, so it may have several LCs for minutes. Their reports
+    are then added up, and the group's set-point is shared among them.
+    """
 
     def on_start(self, now_ms: int) -> Actions:
         self.linked_ms = now_ms
+        self.pieces: dict[str, dict[str, dict[str, Any]]] = {}  # the reports of each group, by LC
         return super().on_start(now_ms)
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
@@ -178,6 +186,22 @@ class Head(Leader):
         elif message.kind == "lost" and message.sender in self.valid_ms:
             self.valid_ms[message.sender] = min(self.valid_ms[message.sender], now_ms + self.patience_ms())
         return ()
+
+    def note(self, now_ms: int, message: Message) -> None:
+        super().note(now_ms, message)
+        if speaker := message.body.get(SPEAKER):
+            members, since_ms = set(message.body["members"]), now_ms - MISSED_REPORTS * self.telemetry_ms
+            others = self.pieces.get(message.sender, {}).items()
+            pieces = {lc: r for lc, r in others if r["heard_ms"] >= since_ms and members.isdisjoint(r["members"])}
+            self.pieces[message.sender] = pieces = pieces | {speaker: message.body | {"heard_ms": now_ms}}
+            self.reports[message.sender] = totalled(pieces.values())
+
+    def setpoints(self, group: str, kw: float, lease_ms: int) -> Iterator[Message]:
+        if len(pieces := self.pieces.get(group, {})) > 1:
+            for speaker, own_kw in share(kw, pieces).items():
+                yield Message(group, "setpoint", {"kw": own_kw, "lease_ms": lease_ms, SPEAKER: speaker})
+        else:
+            yield Message(group, "setpoint", {"kw": kw, "lease_ms": lease_ms})
 
     def patience_ms(self) -> int:
         """Long enough for the lost SC's own group to elect an LC, and for that to rebuild its picture."""
@@ -206,4 +230,4 @@ class SupervisoryController(Head):
         volume_kw = 0.0 if self.cut_off(now_ms) else self.request_kw
         if self.rebuilt and volume_kw is not None:
             for group, kw in share(volume_kw, self.reports).items():
-                yield Message(group, "setpoint", {"kw": kw, "lease_ms": self.lease_ms})
+                yield from self.setpoints(group, kw, self.lease_ms)

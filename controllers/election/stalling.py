@@ -9,6 +9,7 @@ Nothing is sent twice. A copy would wait behind its original, and be one more pa
 
 import math
 from collections.abc import Collection, MutableMapping
+from itertools import accumulate
 
 from aggbench.controllers.base import Event, Message, next_multiple
 from aggbench.controllers.election.bully import Outcome, Timers
@@ -41,8 +42,7 @@ class StallingLinks(Links):
             if (sent_ms := message.body["seq"]) in self._trips_ms:
                 self._trips_ms[sent_ms] = now_ms - sent_ms
             return False
-        summoned = message.body.get("link") == APART
-        if self.wake_ms is None and (summoned or is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS))):
+        if self.wake_ms is None and is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS)):
             self.wake_ms = next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
         return self.admits(message)
 
@@ -78,8 +78,8 @@ class StallingLinks(Links):
         it, and is left out while it may still be in time.
         """
         held, trips_ms = [], list(self._trips_ms.values())
-        for number, (sent_ms, trip_ms) in enumerate(self._trips_ms.items()):
-            before_ms, after_ms = min(trips_ms[: number + 1]), min(trips_ms[number:])
+        befores_ms, afters_ms = accumulate(trips_ms, min), [*accumulate(reversed(trips_ms), min)][::-1]
+        for (sent_ms, trip_ms), before_ms, after_ms in zip(self._trips_ms.items(), befores_ms, afters_ms, strict=True):
             usual_ms = before_ms if trip_ms == math.inf else max(before_ms, after_ms)
             most_ms = min(max(usual_ms + RESENT_MS, self.timers.trip_ms), self.timers.check_timeout_ms)
             if trip_ms < math.inf or now_ms - sent_ms > most_ms:

@@ -84,6 +84,10 @@ OVER_TCP = {
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),
+    "a group whose links come back one by one has several LCs": (
+        "tc17-elected", 881, [[0, 190], [70, 30], [80, 130], [100, 74], [130, 110]],
+        [("partition", "aggregator-2/sc", 13.542, 52.329), ("cut-down", "aggregator-2/units", 15.118, 65.904)],
+    ),
 }  # fmt: skip
 
 
