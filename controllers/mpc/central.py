@@ -90,7 +90,7 @@ class Planner:
         state = self._state_at(step)
         try:
             outlook = Outlook(state[:, None], drift, most_kw, floor, low_kw, high_kw)
-            self.schedule = self.qp.solve(outlook, step - self.schedule_step)
+            self.schedule = self.qp.solve(outlook)
         except SolverError as error:
             return [Event("solver_failed", self.fleet, str(error))]
         self.schedule_step, self._started_from = step, state

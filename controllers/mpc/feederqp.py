@@ -1,27 +1,15 @@
 """The quadratic program of PowerMax: for all units of a feeder at once, or for one within what the others leave."""
 
-import signal
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import osqp
 import piqp
 from scipy import sparse
 
 EFFORT_WEIGHT = 1e-3  # on each kW squared: it makes the best plan unique, and heating while cooling a waste
-# OSQP adapts by iterations here, and not by the clock, so that runs repeat.
-OPTIONS = {
-    "verbose": False,
-    "eps_abs": 1e-3,
-    "eps_rel": 1e-5,
-    "check_dualgap": False,
-    "scaling": 0,
-    "rho": 0.02,
-    "adaptive_rho_interval": 50,
-}
-Solution = tuple[np.ndarray, np.ndarray]  # primal and dual
+GAP = 3e-6  # how far a lone unit's cost may lie above the least, for each step
 
 
 class SolverError(ArithmeticError):
@@ -58,8 +46,8 @@ class FeederQp:
     `units` has an array for each of `keep`, `gain`, `cooling_kw`, `reference`, `high`, and `scale`: the
     distance from the reference that costs 1 per step. `mpc` has the weights, and `max_iterations`.
 
-    The matrices are set up once, and OSQP starts from the last solution, moved on by the steps since. It can take
-    very long from far away or under a tight cap. So the first solve, and any that it gives up, go to PIQP.
+    The matrices are set up once, and PIQP solves each plan from nothing. Its iterations grow little with the number
+    of units. ADMM needs hundreds once the cap binds, even from the last plan.
     """
 
     def __init__(self, units: Mapping[str, np.ndarray], steps: int, mpc: Mapping[str, Any]) -> None:
@@ -68,84 +56,76 @@ class FeederQp:
         self.steps, self.weights = steps, weights
         self.cools = self.units["cooling_kw"][:, 0] > 0
         size, coolers = len(self.cools), int(self.cools.sum())
-        # The state is counted in kW-steps from the reference, so that every row is in kW: ADMM needs like scales.
-        kw_per_scale = (self.units["scale"] / self.units["gain"])[:, 0]
         each, eye, steady = sparse.identity(size, format="csc"), sparse.identity(steps), sparse.identity(size * steps)
         earlier = sparse.kron(sparse.diags(self.units["keep"][:, 0]), sparse.eye(steps, k=-1))
-        # The sum's rows are scaled down. With this root, ADMM's iterations hardly grow with the number of units.
-        self._share = size ** (-1 / 3)
-        cooling, total = sparse.kron(each[:, self.cools], eye), sparse.kron(np.full((1, size), self._share), eye)
-        # Columns: heating, cooling, state, slack in the band, slack in the limits.
+        cooling, total = sparse.kron(each[:, self.cools], eye), sparse.kron(np.ones((1, size)), eye)
+        # Columns: heating, cooling, state, the nearest state within the band, slack in the limits. So a unit's limits
+        # are bounds on columns, which cost the solver far less than rows. States are in kW-steps from the reference.
         rows = [
-            [-steady, cooling, steady - earlier, None, None],
-            [steady, None, None, None, None],
-            [None, sparse.identity(coolers * steps), None, None, None],
-            [None, None, steady, -steady, None],
+            [-steady, cooling, steady - earlier, sparse.csc_matrix(steady.shape), None],
             [total, total @ cooling, None, None, -eye],
         ]
-        tracking = kw_per_scale**-2
-        diagonal = [
-            np.full(size + coolers, weights["effort"]),
-            tracking,
-            weights["comfort"] * tracking,
-            [weights["cap"] / self._share**2],
+        matrix = sparse.csc_matrix(sparse.bmat(rows))
+        tracking = sparse.diags(np.repeat((self.units["gain"] / self.units["scale"]) ** 2, steps))
+        comfort = weights["comfort"] * tracking
+        costs = [
+            weights["effort"] * sparse.identity((size + coolers) * steps),
+            sparse.bmat([[tracking + comfort, -comfort], [-comfort, comfort]]),
+            weights["cap"] * eye,
         ]
-        self._hessian = sparse.csc_matrix(sparse.diags(2 * np.repeat(np.concatenate(diagonal), steps)))
-        self._matrix = sparse.csc_matrix(sparse.bmat(rows))
-        self._max_iterations = mpc["max_iterations"]
-        bound = 1.0 * (np.arange(self._matrix.shape[0]) >= size * steps)
-        self._admm = osqp.OSQP()
-        nothing = np.zeros(self._matrix.shape[1])
-        self._admm.setup(self._hessian, nothing, self._matrix, -bound, bound, max_iter=self._max_iterations, **OPTIONS)
-        self._last: Solution | None = None
+        # PIQP's first guess depends on the costs' scale. This is near the best, tried from 1 unit to 300.
+        cost_scale = 15 * size**0.5
+        hessian = sparse.csc_matrix(2 * cost_scale * sparse.block_diag(costs))
+        self._solver = piqp.SparseSolver()
+        settings = self._solver.settings
+        settings.max_iter = mpc["max_iterations"]
+        # The gap allowed grows a little faster than the cost, to under a thousandth of it at 300 units.
+        settings.eps_duality_gap_abs = cost_scale * GAP * steps * size**1.5
+        settings.eps_abs = cost_scale * 2e-3
+        settings.preconditioner_iter = 0  # every row is in kW already
+        settings.infeasibility_threshold = np.inf  # the slacks make every case feasible
+        dynamics, sums = matrix[:-steps], matrix[-steps:]
+        self._solver.setup(
+            hessian, np.zeros(matrix.shape[1]), dynamics, np.zeros(size * steps), sums, h_u=np.ones(steps)
+        )
+        self._decay = self.units["keep"] ** np.arange(1, steps + 1)
+        # The columns' bounds, with a row per series. `solve` fills in those that change.
+        self._lower, self._upper = np.zeros((2, 3 * size + coolers + 1, steps))
+        self._heating, self._cooling = slice(size), slice(size, size + coolers)
+        self._band = slice(2 * size + coolers, -1)
+        self._lower[size + coolers :], self._upper[size + coolers :] = -np.inf, np.inf
+        self._upper[self._cooling] = self.units["cooling_kw"][self.cools]
+        self._upper[self._band] = (self.units["high"] - self.units["reference"]) / self.units["gain"]
 
-    def solve(self, outlook: Outlook, moved: int = 0) -> Schedule:
-        """Return the best schedule. `moved` is how many steps the horizon has moved since the last call."""
-        units, size = self.units, len(self.cools)
+    def solve(self, outlook: Outlook) -> Schedule:
+        """Return the best schedule."""
+        units = self.units
         if not all(np.isfinite(values).all() for values in vars(outlook).values()):
             raise SolverError("its inputs are not all numbers")
         pushed = outlook.drift + (units["keep"] - 1) * units["reference"]
         pushed[:, :1] += units["keep"] * (outlook.state - units["reference"])
         pushed /= units["gain"]
-        ones = np.ones(self.steps)
-        low, high = ((edge - units["reference"]) / units["gain"] * ones for edge in (outlook.floor, units["high"]))
-        cooling_kw = units["cooling_kw"][self.cools] * ones
-        lower = np.vstack([pushed, 0 * outlook.most_kw, 0 * cooling_kw, low, outlook.low_kw * self._share]).ravel()
-        upper = np.vstack([pushed, outlook.most_kw, cooling_kw, high, outlook.high_kw * self._share]).ravel()
-        self._last = self._from_last(lower, upper, moved) or self._afresh(lower, upper)
-        solution = self._last[0].reshape(-1, self.steps)
-        net_kw = solution[:size].copy()
-        net_kw[self.cools] -= solution[size : size + len(cooling_kw)]
-        return self.evaluate(outlook, np.clip(net_kw, -units["cooling_kw"], outlook.most_kw))
-
-    def _from_last(self, lower: np.ndarray, upper: np.ndarray, moved: int) -> Solution | None:
-        if self._last is None:
-            return None
-        primal, dual = (shifted(values.reshape(-1, self.steps), moved).ravel() for values in self._last)
-        self._admm.update(l=lower, u=upper)
-        self._admm.warm_start(x=primal, y=dual)
-        result = self._admm.solve(raise_error=False)
-        if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # it took a Ctrl-C that was meant for the run
-            signal.raise_signal(signal.SIGINT)
-        return (result.x.copy(), result.y.copy()) if result.info.status_val == osqp.SolverStatus.OSQP_SOLVED else None
-
-    def _afresh(self, lower: np.ndarray, upper: np.ndarray) -> Solution:
-        solver, fixed = piqp.SparseSolver(), lower == upper
-        solver.settings.max_iter, solver.settings.eps_abs = self._max_iterations, 1e-5
-        solver.settings.infeasibility_threshold = np.inf  # the slacks make every case feasible
-        nothing, matrix = np.zeros(self._matrix.shape[1]), self._matrix
-        solver.setup(self._hessian, nothing, matrix[fixed], lower[fixed], matrix[~fixed], lower[~fixed], upper[~fixed])
-        if (status := solver.solve()) != piqp.PIQP_SOLVED:
+        self._lower[self._band] = (outlook.floor - units["reference"]) / units["gain"]
+        self._upper[self._heating] = outlook.most_kw
+        # A limit far beyond the units' reach costs iterations, so it is dropped or drawn in.
+        reach_kw = outlook.most_kw.sum(axis=0) + units["cooling_kw"].sum()
+        self._solver.update(
+            b=pushed.ravel(),
+            h_l=np.where(outlook.low_kw > 0, outlook.low_kw, -np.inf),
+            h_u=np.minimum(outlook.high_kw, np.maximum(outlook.low_kw, reach_kw) + 1),
+            x_l=self._lower.ravel(),
+            x_u=self._upper.ravel(),
+        )
+        if (status := self._solver.solve()) != piqp.PIQP_SOLVED:
             raise SolverError(status.name)
-        result = solver.result
-        dual = np.empty(len(fixed))
-        dual[fixed], dual[~fixed] = result.y, result.z_u - result.z_l
-        return result.x.copy(), dual
+        solution = self._solver.result.x.reshape(-1, self.steps)
+        net_kw = solution[self._heating].copy()
+        net_kw[self.cools] -= solution[self._cooling]
+        return self.evaluate(outlook, np.clip(net_kw, -units["cooling_kw"], outlook.most_kw))
 
     def evaluate(self, outlook: Outlook, net_kw: np.ndarray) -> Schedule:
         """Return what a plan leads to and costs. Cooling is negative in `net_kw`."""
-        units, weights = self.units, self.weights
-        decay = units["keep"] ** np.arange(1, self.steps + 1)
+        units, weights, decay = self.units, self.weights, self._decay
         state = decay * (outlook.state + np.cumsum((units["gain"] * net_kw + outlook.drift) / decay, axis=1))
         distance = (state - units["reference"]) / units["scale"]
         outside = (state - np.clip(state, outlook.floor, units["high"])) / units["scale"]

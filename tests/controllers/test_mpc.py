@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from aggbench.controllers import Context, Message
 from aggbench.controllers.blackboard import Agent, Blackboard
 from aggbench.controllers.mpc.central import CentralMpc, room_kw
-from aggbench.controllers.mpc.feederqp import EFFORT_WEIGHT
+from aggbench.controllers.mpc.feederqp import EFFORT_WEIGHT, FeederQp, Outlook
 
 STEPS, STEP_MS = 6, 900_000
 HOUSE = {"keep": 0.98, "gain": 0.2, "rated_kw": 10, "cooling_kw": 5, "sun_rise_c": 4, "trips": []}
@@ -125,3 +125,32 @@ def test_a_failed_solve_keeps_the_last_plan_and_says_so():
 def test_a_step_that_touches_the_caps_hours_is_capped():
     late = case(7) | {"service": {"cap_kw": 7, "start_s": 1000, "duration_s": 1800}}
     assert room_kw(late, forecast().body)[1].tolist() == [98, 5, 5, 5, 98, 98]
+
+
+def evening(houses, low_kw=-2.0, high_kw=1.0, **mpc):
+    """Return a QP of houses that only heat, and an outlook with these limits per house in its second half."""
+    steps, spread = 24, np.linspace(0.8, 1.2, houses)
+    units = {key: np.full(houses, HOUSE[key]) for key in ("keep", "reference", "high", "scale")}
+    units |= {"gain": HOUSE["gain"] * spread, "cooling_kw": np.zeros(houses)}
+    qp = FeederQp(units, steps, case(0)["mpc"] | mpc)
+    ones, late = np.ones((houses, steps)), np.arange(steps) >= steps // 2
+    limits_kw = houses * np.where(late, low_kw, -2), houses * np.where(late, high_kw, 1000)
+    return qp, Outlook(22 * ones[:, :1], 0.04 * ones, 10 * ones, 21 * ones, *limits_kw)
+
+
+@pytest.mark.parametrize("houses", [1, 30, 300])
+def test_a_binding_cap_takes_few_iterations_at_any_size(houses):
+    qp, outlook = evening(houses, max_iterations=25)
+    assert qp.solve(outlook).power_kw[:, 12:].sum(axis=0) == pytest.approx(houses, abs=0.7)  # a soft cap
+
+
+def test_a_plan_takes_up_power_that_the_feeder_cannot_export():
+    qp, outlook = evening(2, low_kw=2.5, high_kw=50)
+    assert qp.solve(outlook).power_kw[:, 12:].sum(axis=0).min() == pytest.approx(5, abs=0.1)
+
+
+def test_a_plan_does_not_depend_on_earlier_ones():
+    qp, outlook = evening(2)
+    first = qp.solve(outlook)
+    qp.solve(evening(2, low_kw=40, high_kw=50)[1])
+    assert np.array_equal(qp.solve(outlook).power_kw, first.power_kw)
