@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 SHORT_FRR = """
 [fixed]
 "duration_s" = 420
@@ -75,3 +77,19 @@ def start(tmp_path):
                     child.kill()
             process.kill()
         process.wait()
+
+
+@pytest.fixture
+def own_cluster(tmp_path, start, wait_for):
+    """A dask scheduler's address, and its two workers, each of which has a folder of its own."""
+    from distributed import Client
+
+    contact = tmp_path / "scheduler.json"
+    start("dask", "scheduler", *ON_LOOPBACK, "--port", 0, "--scheduler-file", contact, folder=tmp_path / "scheduler")
+    wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
+    address = json.loads(contact.read_text())["address"]
+    worker = ("dask", "worker", address, *ON_LOOPBACK, "--nthreads", 1, "--no-nanny")
+    workers = {name: start(*worker, folder=tmp_path / name) for name in ("east", "west")}
+    with Client(address, timeout=120, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=300)
+    return address, workers

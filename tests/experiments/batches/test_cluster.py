@@ -1,4 +1,3 @@
-import json
 import os
 import socket
 import subprocess
@@ -6,13 +5,11 @@ from pathlib import Path
 
 import psutil
 import pytest
-from distributed import Client
 
 from aggbench.experiments.batches import cluster
 from aggbench.experiments.batches.parcel import pack
 from aggbench.experiments.designs.designfile import read_design
 
-ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 # It notes where it runs, and waits there for the test.
 WATCHED = """
 import os, time
@@ -29,8 +26,10 @@ class Watched(FrrAggregator):
 
 
 @pytest.mark.system
-def test_workers_elsewhere_get_the_inputs_and_a_killed_ones_run_is_retried(cli, design_file, tmp_path, start, wait_for):
-    inputs, signs, contact = tmp_path / "inputs", tmp_path / "signs", tmp_path / "scheduler.json"
+def test_workers_elsewhere_get_the_inputs_and_a_killed_ones_run_is_retried(
+    cli, design_file, tmp_path, start, wait_for, own_cluster
+):
+    inputs, signs = tmp_path / "inputs", tmp_path / "signs"
     inputs.mkdir(), signs.mkdir()
     (inputs / "watched.py").write_text(WATCHED)
     (inputs / "neighbour.py").write_text(f"FOLDER = {str(signs)!r}")
@@ -38,14 +37,7 @@ def test_workers_elsewhere_get_the_inputs_and_a_killed_ones_run_is_retried(cli, 
     files = '"aggregator.controller" = "inputs/watched.py:Watched"\n"service.file" = "inputs/signal.csv"'
     design = design_file("replicates = 2", fixed=files)
 
-    start("dask", "scheduler", *ON_LOOPBACK, "--port", 0, "--scheduler-file", contact, folder=tmp_path / "scheduler")
-    wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
-    address = json.loads(contact.read_text())["address"]
-    worker = ("dask", "worker", address, *ON_LOOPBACK, "--nthreads", 1, "--no-nanny")
-    workers = {name: start(*worker, folder=tmp_path / name) for name in ("east", "west")}
-    with Client(address, timeout=120, set_as_default=False) as client:
-        client.wait_for_workers(2, timeout=300)
-
+    address, workers = own_cluster
     batch = start("aggbench", "batch", design, "--scheduler", address, "--out", "far", stderr=subprocess.PIPE)
     for name, process in workers.items():
         sign = signs / f"worker-{process.pid}"

@@ -47,11 +47,12 @@ def test_a_finding_is_told_repeats_and_serves_as_a_case(cli, browser, tmp_path):
         assert suite.cases["kept"]["result"] == result
 
 
-def test_the_findings_are_the_same_on_any_number_of_workers(tmp_path):
+def test_the_findings_are_the_same_on_one_worker_and_on_a_cluster(tmp_path, own_cluster):
     own = mine(tmp_path, _take_back="assert args[0].standing.name != 'STRUCK'", _tell_dso="1 / len(self._responsive())")
-    hunts = [aggbench.hunt("tc17-ts2", own, runs=16, all=True, workers=n, out=tmp_path / str(n)) for n in (1, 3)]
-    one, three = ([found | {"scenario": found["scenario"].read_text()} for found in hunt.found] for hunt in hunts)
-    assert one == three and hunts[0].tried == hunts[1].tried and hunts[0].runs == 16
+    places = {"near": {"workers": 1}, "far": {"scheduler": own_cluster[0]}}
+    hunts = [aggbench.hunt("tc17-ts2", own, 16, all=True, out=tmp_path / n, **place) for n, place in places.items()]
+    one, two = ([found | {"scenario": found["scenario"].read_text()} for found in hunt.found] for hunt in hunts)
+    assert one == two and hunts[0].tried == hunts[1].tried and hunts[0].runs == 16
     assert {"AssertionError", "ZeroDivisionError"} == {
         w.rstrip(":") for f in one for w in f["story"].split() if "Error" in w
     }
