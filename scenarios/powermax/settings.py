@@ -87,7 +87,7 @@ class MpcSettings(Table):
     cap_weight: float = Field(10, gt=0, le=1e6)
     """The cost of 1 kW beyond a limit for a step, over that of a building 1 C from its reference."""
     max_iterations: int = Field(400, ge=1, le=10_000_000)
-    """The most iterations for each of the two solvers. If both give up, the last good plan is kept."""
+    """The most iterations of the solver for one plan. If it gives up, the last good plan is kept."""
     settle_kw: float = Field(0.25, gt=0)
     """Distributed: the plans have settled after a pass in which none moved by more than this."""
     max_passes: int = Field(5, ge=1, le=1000)

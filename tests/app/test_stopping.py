@@ -45,7 +45,7 @@ def test_a_stopped_run_opens_and_is_marked_incomplete(cli, tmp_path, how):
 
 @pytest.mark.system
 def test_ctrl_c_stops_a_run_that_is_inside_the_solver(tmp_path):
-    """OSQP catches the signal itself, and this scenario spends most of its time there."""
+    """A solver must not swallow the signal, and this scenario spends most of its time there."""
     command = [sys.executable, "-m", "aggbench", "run", "powermax-central", "--out", str(tmp_path)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         wait_for_size(process, tmp_path / "powermax-central.h5", 0)
