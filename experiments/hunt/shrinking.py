@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 from aggbench.experiments.hunt.arena import Arena
 from aggbench.experiments.hunt.drawing import NEARLY_ALL
@@ -45,6 +45,7 @@ class Shrinker:
         ways = (
             self._merged,
             self._closed_up,
+            self._fewer_but_retimed,
             self._merged_from_afar,
             self._fewer_but_harder,
             self._only_a_few,
@@ -132,6 +133,21 @@ class Shrinker:
             if later[0].at_s >= strikes[index].end_s:
                 moved = (strike.between(strike.at_s - by_s, strike.end_s - by_s) for strike in later)
                 yield self.trial.with_strikes([*strikes[:index], *moved])
+
+    def _fewer_but_retimed(self) -> Iterator[Trial]:
+        """A fault may only shift the moment from which a timer runs during another. Then that one can end on time."""
+        arena, plain = self._arena, replace(self.trial, transport=self._arena.transports[0])
+        timers_s = [timer.seconds for timer in arena.timers if timer.after == "start"]
+        for off_s in (0.0, -arena.blur_s / 2, arena.blur_s / 2):
+            for dropped, kept in permutations(plain.strikes, 2):
+                if dropped.at_s > kept.end_s or dropped.end_s < kept.at_s - arena.notice_s:
+                    continue
+                length_s = kept.end_s - (max(kept.at_s, dropped.end_s) if dropped.kind == "crash" else kept.at_s)
+                timer_s = min(timers_s, key=lambda seconds: abs(seconds - length_s))
+                if abs(timer_s - length_s) <= min(arena.notice_s, timer_s / 4) and timer_s + off_s >= arena.shortest_s:
+                    others = [strike for strike in plain.strikes if strike is not dropped and strike is not kept]
+                    at_s = max(kept.end_s - timer_s - off_s, 0.0)
+                    yield arena.finished(plain.with_strikes([*others, kept.between(at_s, at_s + timer_s + off_s)]))
 
     def _joined(self, first: Strike, second: Strike) -> Iterator[Trial]:
         others = [strike for strike in self.trial.strikes if strike is not first and strike is not second]
