@@ -90,6 +90,7 @@ class Bully:
         self.group = scope  # the group that this node speaks for
         self.followers: dict[str, tuple[int, str]] = {}  # when each last checked, and for which group
         self.wake_ms: int | None = None
+        self.timeout_ms = timers.check_timeout_ms  # its node may shorten this while the links are sound
         self._asked_ms: int | None = None
         self._announced_ms = 0
         self._upsets_ms: deque[int] = deque(maxlen=UPSETS)
@@ -213,7 +214,8 @@ class Bully:
         if self.seen > self.term:
             return self._outranked(now_ms)
         self.wake_ms = next_multiple(now_ms, self.timers.check_ms, self.timers.phase_ms)
-        lost = [name for name, (heard_ms, _) in self.followers.items() if now_ms - heard_ms > self.timers.silence_ms]
+        silence_ms = self.timers.check_ms + self.timeout_ms
+        lost = [name for name, (heard_ms, _) in self.followers.items() if now_ms - heard_ms > silence_ms]
         outcome: Outcome = [Event(f"{self.level}_lost", name, self.followers.pop(name)[1]) for name in lost]
         if now_ms - self._announced_ms >= self.timers.announce_ms:
             self._announced_ms = now_ms
@@ -236,12 +238,12 @@ class Bully:
         assert self.leader is not None
         if self._asked_ms is None:
             self._asked_ms = now_ms
-        deadline_ms = self._asked_ms + self.timers.check_timeout_ms * (PATIENCE if self._owed else 1)
+        deadline_ms = self._asked_ms + self.timeout_ms * (PATIENCE if self._owed else 1)
         if now_ms >= deadline_ms:
             suspicion = Event(f"{self.level}_suspected", self.leader, str(self.term // ID_SPAN))
             return [suspicion, *self.call_election(now_ms)]
         tries = RELIABLE_TRIES if self.timers.reliable else CHECK_TRIES
-        self.wake_ms = min(deadline_ms, now_ms - (-self.timers.check_timeout_ms // tries))
+        self.wake_ms = min(deadline_ms, now_ms - (-self.timeout_ms // tries))
         self._owed = self._owed and min(self._owed, OWED_CHECKS) + MISS_COST
         return [self._message(self.leader, "check")]
 

@@ -79,7 +79,10 @@ class Node(Controller):
         return self._finish(now_ms)
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
-        if not self.links.receives(now_ms, message):
+        admitted = self.links.receives(now_ms, message)
+        if isinstance(self.links, StallingLinks):
+            self.lower.timeout_ms = self.upper.timeout_ms = self.links.timeout_ms
+        if not admitted:
             if self.timers.reliable and message.body.get("link") == APART:
                 return self._part_with(now_ms, message.sender)
             self._set_timer()

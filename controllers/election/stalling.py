@@ -19,6 +19,11 @@ from aggbench.controllers.election.timely import is_late
 FAREWELL = "farewell"  # what a node that goes apart tells its leaders and followers
 PROBES_PER_CHECK = 2  # so the probes' link carries about as much as one between a leader and a follower
 RESENT_MS = 200  # the least that it takes TCP to send a packet again
+THRICE_RESENT_MS = 1100  # a little more than it takes to send it again three times
+FIRST_TRUST, NEW_TRUST = (
+    30,
+    120,
+)  # the timely messages in a row that show the links sound, at first and after a late one
 PROBES = 40  # so many are judged together
 # Shares of the probes that are held up. That is about a quarter at 10 % loss, and three quarters at 30 %.
 CLEAR_UP_TO, UNFIT_FROM, APART_FROM = 0.3, 0.5, 0.7
@@ -35,6 +40,13 @@ class StallingLinks(Links):
         self.timers, self._period_ms = timers, max(timers.check_ms // PROBES_PER_CHECK, 1)
         self.wake_ms: int | None = None
         self._trips_ms: dict[int, float] = {}  # of the latest probes, by when each was sent; infinite with no echo
+        self._owed = FIRST_TRUST
+
+    @property
+    def timeout_ms(self) -> int:
+        """How long a check may go unanswered. Where nothing has been held up lately, silence means a crash or a cut."""
+        most_ms = self.timers.check_timeout_ms
+        return most_ms if self._owed else min(most_ms, self.timers.trip_ms + THRICE_RESENT_MS)
 
     def receives(self, now_ms: int, message: Message) -> bool:
         """Note a message, and tell whether the node is to act on it."""
@@ -42,8 +54,11 @@ class StallingLinks(Links):
             if (sent_ms := message.body["seq"]) in self._trips_ms:
                 self._trips_ms[sent_ms] = now_ms - sent_ms
             return False
-        if self.wake_ms is None and is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS)):
-            self.wake_ms = next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
+        if is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS)):
+            self._owed = NEW_TRUST
+            self.wake_ms = self.wake_ms or next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
+        elif self._owed and "sent_ms" in message.body:
+            self._owed -= 1
         return self.admits(message)
 
     def on_timeout(self, now_ms: int) -> Outcome:

@@ -65,3 +65,15 @@ def test_a_node_that_takes_office_goes_apart_on_less():
 
 def test_nothing_is_copied():
     assert len(Links(["node"], "point", {}, reliable=True).send([Message("point", PROBE, {"seq": 0})])) == 1
+
+
+def test_a_node_is_patient_only_until_its_links_have_proved_sound():
+    node = StallingLinks(["node"], "point", {}, TIMERS)
+
+    def timeout_after(ages_ms):
+        for age_ms in ages_ms:
+            node.receives(1000, Message("node", "lc-alive", {"sent_ms": 1000 - age_ms}, None, "point"))
+        return node.timeout_ms
+
+    ages_ms = ([22] * 29, [22], [270], [22] * 119, [22])
+    assert [timeout_after(each) for each in ages_ms] == [3500, 1150, 3500, 3500, 1150]

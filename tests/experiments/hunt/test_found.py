@@ -81,6 +81,10 @@ OVER_TCP = {
     "nodes whose links stall do not take office in turn": (
         "election", 1, [[0, 46]], [("loss", "group-3", 8, 60, {"loss": 0.3})],
     ),
+    "on sound links a crash is noticed soon": (
+        "election", 766, [[0, 16], [60, 63], [110, 87], [135, 86]],
+        [("crash", "aggregator-1", round(19.697 + 18.563 * n, 3), 7.495) for n in range(7)],
+    ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),
