@@ -60,7 +60,7 @@ class ElectionTimers(Table):
     check_s: Period = 0.4
     """How often a node checks on its coordinator. Over TCP, 0.5."""
     check_timeout_s: Period = 0.42
-    """How long a check may go unanswered. It is sent seven times in this time. Over TCP, 3.5, or less on sound links."""
+    """How long a check may go unanswered. It is sent seven times in this time. Over TCP, up to 3.5, and twice."""
     announce_s: Period = 1
     """How often a leader announces itself again to nodes that do not follow it, and an SC to the buyer."""
     elect_on_loss: bool = False
