@@ -174,15 +174,17 @@ class Head(Leader):
     """
 
     def on_start(self, now_ms: int) -> Actions:
-        self.linked_ms = now_ms
+        self.linked_ms, self.ever_linked = now_ms, False
         self.pieces: dict[str, dict[str, dict[str, Any]]] = {}  # the reports of each group, by LC
         return super().on_start(now_ms)
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
         if message.kind == "telemetry":
             self.note(now_ms, message)
+            if self._stranded(now_ms):
+                return self.setpoints(message.sender, 0.0, self.lease_ms)
         elif message.kind == "linked":
-            self.linked_ms = now_ms
+            self.linked_ms, self.ever_linked = now_ms, True
         elif message.kind == "lost" and message.sender in self.valid_ms:
             self.valid_ms[message.sender] = min(self.valid_ms[message.sender], now_ms + self.patience_ms())
         return ()
@@ -206,6 +208,11 @@ class Head(Leader):
     def patience_ms(self) -> int:
         """Long enough for the lost SC's own group to elect an LC, and for that to rebuild its picture."""
         return self.timers.silence_ms + self.timers.answer_ms + self.timers.wait_ms
+
+    def _stranded(self, now_ms: int) -> bool:
+        """`cut_off` is slow over TCP. A new SC that hears neither the buyer nor another group need not wait for it."""
+        waited = now_ms - self.linked_ms > self.timers.wait_ms
+        return self.timers.reliable and waited and not self.ever_linked and len(self.reports) == 1
 
     def cut_off(self, now_ms: int) -> bool:
         """Tell whether the buyer has been out of reach for so long that another SC must be serving it."""

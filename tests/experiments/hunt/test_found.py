@@ -85,6 +85,10 @@ OVER_TCP = {
         "election", 766, [[0, 16], [60, 63], [110, 87], [135, 86]],
         [("crash", "aggregator-1", round(19.697 + 18.563 * n, 3), 7.495) for n in range(7)],
     ),
+    "a node that is parted from the rest soon releases its unit": (
+        "election", 631, [[0, 42], [60, 17], [120, 98]],
+        [("partition", "lc", round(29.326 + 11.1925 * n, 3), 8.677) for n in range(7)],
+    ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),
