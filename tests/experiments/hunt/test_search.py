@@ -11,6 +11,7 @@ from aggbench.experiments.hunt.arena import arena_of
 from aggbench.experiments.hunt.search import Search
 from aggbench.experiments.hunt.shrinking import Shrinker
 from aggbench.experiments.hunt.sighting import Moment, Sighting
+from aggbench.experiments.hunt.trial import Strike, Trial
 from aggbench.scenarios.engine.loading import check_scenario, read_scenario
 from aggbench.scenarios.parts.network import FaultKind
 from aggbench.verification.verdicts.verdict import Check, Verdict
@@ -96,6 +97,25 @@ def test_aiming_hits_a_narrow_window_more_often_and_shrinking_leaves_only_what_i
         small = shrinker.trial
         assert breaks(small) and len(small.strikes) == needs and shrinker.runs < 60
         assert len(small.demand) == 1 and {strike.kind for strike in small.strikes} == {"cut"}
+
+
+def test_a_fault_that_only_shifts_a_timer_is_shrunk_away():
+    arena = usual()
+    cut, crash = (
+        Strike("cut", arena.targets["aggregator"][0], 19, 35),
+        Strike("crash", *arena.targets["dispatch"], 20, 3),
+    )
+
+    def run(trial):
+        """The silence that counts starts anew when the dispatch unit does."""
+        restart_s = max((strike.end_s for strike in trial.strikes if strike.kind == "crash"), default=0)
+        hit = any(29.5 < s.end_s - max(s.at_s, restart_s) < 31.5 for s in trial.strikes if s.target == cut.target)
+        return Sighting(verdict(-1, last_end_s(trial)) if hit else verdict(1))
+
+    trial = arena.finished(Trial(0, ((0.0, 50.0),), (cut, crash), 0))
+    shrinker = Shrinker(arena, trial, run(trial), "rides_through", run)
+    shrinker.shrink()
+    assert [(strike.target, strike.duration_s) for strike in shrinker.trial.strikes] == [(cut.target, 30)]
 
 
 @pytest.mark.parametrize(
