@@ -5,6 +5,7 @@ a controller that hangs or crashes takes nothing else with it. Jobs and results 
 """
 
 import faulthandler
+import gc
 import json
 import math
 import os
@@ -13,6 +14,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Iterable, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -34,10 +36,12 @@ def main(scratch: Path, import_folders: list[str]) -> None:
     threading.Thread(target=_listen, args=(jobs, waiting, scratch), daemon=True).start()
     with (scratch / TRACE_FILE).open("w") as trace:
         try:
-            while True:
-                print(
-                    json.dumps(_run(json.loads(waiting.get(timeout=IDLE_S)), scratch, trace)), file=results, flush=True
-                )
+            for number in count():
+                result = _run(json.loads(waiting.get(timeout=IDLE_S)), scratch, trace)
+                print(json.dumps(result), file=results, flush=True)
+                if number == 0:  # the libraries are loaded now, and the collector need not walk them again
+                    gc.collect()
+                    gc.freeze()
         except (queue.Empty, BrokenPipeError):
             _leave(scratch)
 
@@ -101,10 +105,11 @@ def _run(job: Job, scratch: Path, trace: TextIO) -> Result:
 
 def _forget_modules(scratch: Path) -> None:
     """A global in the user's code must not reach the next run, or results would depend on the number of workers."""
+    folder = scratch.name
     for name, module in list(sys.modules.items()):
         about = getattr(module, "__dict__", {})
         # A folder without `__init__.py` has no file, only a path. Left behind, it would hand out its old modules.
-        if scratch.name in str(about.get("__file__") or about.get("__path__")):
+        if folder in str(about.get("__file__") or about.get("__path__")):
             del sys.modules[name]
 
 

@@ -28,15 +28,16 @@ class Reach:
     def _share(self, now_ms: int, watched: Watched) -> float:
         if not watched.others:
             return float(not self.network.is_down(watched.one))
-        reached = np.concatenate([self._reached(now_ms, watched.one, other) for other in watched.others])
-        if reached.all() or not reached.any():
-            return float(reached.all())
+        works = [self._works(now_ms, watched.one, other) for other in watched.others]
+        if all(each is True or np.all(each) for each in works):
+            return 1.0
+        sizes = (len(self.network.fleets.get(other, [other])) for other in watched.others)
+        reached = np.concatenate([np.full(size, each) for size, each in zip(sizes, works, strict=True)])
         return float(np.average(reached, weights=np.maximum(watched.weights or np.ones(len(reached)), 1e-9)))
 
-    def _reached(self, now_ms: int, one: str, other: str) -> np.ndarray:
+    def _works(self, now_ms: int, one: str, other: str) -> bool | np.ndarray:
+        """Return one answer, or one for each unit of a fleet."""
         out_ms, out_loss = self.network.probe(now_ms, one, other)
         back_ms, back_loss = self.network.probe(now_ms, other, one)
-        works = (out_ms + back_ms < self.settings.within_ms) & (
-            np.maximum(out_loss, back_loss) <= self.settings.most_loss
-        )
-        return np.broadcast_to(works, len(self.network.fleets.get(other, [other])))
+        most_loss = self.settings.most_loss
+        return (out_ms + back_ms < self.settings.within_ms) & (out_loss <= most_loss) & (back_loss <= most_loss)
