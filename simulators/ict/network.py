@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class IctSetup:
     count_units: bool = False
     reach: ReachSetup | None = None
     processing_us: int = 0
+    keepalive_ms: dict[str, int] = field(default_factory=dict)  # of entities that close a stuck connection themselves
 
 
 @dataclass(slots=True)
@@ -66,7 +67,7 @@ class Network:
 
     def __init__(self, seed: int, names: Sequence[str], fleets: Fleets, settings: IctSetup, end_ms: int) -> None:
         self._seed, self._setups, self._end_ms = seed, [settings.usual, *settings.links], end_ms
-        self.fleets = fleets
+        self.fleets, self._keepalive_ms = fleets, settings.keepalive_ms
         self._names = dict.fromkeys(names)
         self._links: dict[tuple[str, str], Link] = {}
         self._sent: Counter[str] = Counter()
@@ -199,9 +200,10 @@ class Network:
 
     def _add_channel(self, sender: str, receiver: str, which: np.ndarray) -> Channel:
         spell_key = stream_key(self._seed, "spells", *sorted((sender, receiver)))
+        own_ms = [self._keepalive_ms[end] for end in (sender, receiver) if end in self._keepalive_ms]
+        setups = [replace(setup, give_up_ms=min([setup.give_up_ms, *own_ms])) for setup in self._setups]
         out, back = (
-            Path(self._setups, which, stream_key(self._seed, way, sender, receiver), spell_key)
-            for way in ("packets", "acks")
+            Path(setups, which, stream_key(self._seed, way, sender, receiver), spell_key) for way in ("packets", "acks")
         )
         channel = self._channels[sender, receiver] = Channel(out, back, self._end_ms)
         for fault in self._started:

@@ -20,9 +20,10 @@
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from aggbench.controllers.base import to_ms
 from aggbench.formats.errors import Problems
@@ -63,6 +64,8 @@ class ElectionTimers(Table):
     """How long a check may go unanswered. It is sent seven times in this time. Over TCP, up to 3.5, and twice."""
     announce_s: Period = 1
     """How often a leader announces itself again to nodes that do not follow it, and an SC to the buyer."""
+    keepalive_s: Period | None = Field(None, examples=[7])
+    """How long a node lets a TCP connection be stuck before it opens a new one. By default twice check_timeout_s."""
     elect_on_loss: bool = False
     """Whether a group also elects when it loses a node that leads nothing, as published."""
 
@@ -87,7 +90,13 @@ class ElectionTimers(Table):
         own = (link.transport for link in run.ict.links.values() if BUYERS.isdisjoint(link.between))
         reliable = "datagram" not in (run.ict.transport, *own)
         derived = {"phase_ms": phase_ms, "late_ms": late_ms, "reliable": reliable, "trip_ms": trip_ms}
-        return {"timers": timers | derived, "elect_on_loss": self.elect_on_loss}
+        keepalive_ms = to_ms(self.keepalive_s or 2 * self.check_timeout_s)
+        if keepalive_ms < timers["check_timeout_ms"]:
+            cure = f"raise it to check_timeout_s, which is {self.check_timeout_s:g}, or more"
+            problems.add(
+                "election.keepalive_s", f"{self.keepalive_s:g} would close a link that a check waits on; {cure}"
+            )
+        return {"timers": timers | derived, "keepalive_ms": keepalive_ms, "elect_on_loss": self.elect_on_loss}
 
 
 class ElectingSettings(RunSettings):
@@ -167,7 +176,8 @@ def plan_ict(
         elif fault["kind"] == "partition":
             meaning |= {point: [point, *aliases.get(fleet_name(point), ())] for point in points}
         fault.update(renamed(fault, meaning))
-    return ict
+    keepalive_ms = {name: node["keepalive_ms"] for name, node in nodes.items()}
+    return replace(ict, keepalive_ms=keepalive_ms)
 
 
 def renamed(fault: FaultFacts, meaning: Mapping[str, Sequence[str]]) -> FaultFacts:

@@ -89,6 +89,9 @@ OVER_TCP = {
         "election", 631, [[0, 42], [60, 17], [120, 98]],
         [("partition", "lc", round(29.326 + 11.1925 * n, 3), 8.677) for n in range(7)],
     ),
+    "two leaders do not take turns while the link between them backs off": (
+        "election", 828, [[0, 14]], [("cut", "node-9", 9, 66)],
+    ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),
