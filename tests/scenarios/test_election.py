@@ -142,7 +142,8 @@ def test_a_partition_has_an_sc_on_each_side_until_it_heals(simulate, duration_s,
 @pytest.mark.system
 def test_over_tcp_a_node_is_excused_until_its_backlog_has_come_and_no_longer(simulate):
     cut = {"kind": "cut", "target": "sc", "at_s": 6, "duration_s": 15}
-    run = simulate("election", CALM | {"duration_s": 40, "ict.transport": "tcp", "faults.main": cut})
+    own = {"duration_s": 40, "ict.transport": "tcp", "faults.main": cut, "election.keepalive_s": 99}
+    run = simulate("election", CALM | own)
     log = (file := RunFile(run.file)).messages()
     stuck = log[((log.sender == "node-12") | (log.receiver == "node-12")) & (log.sent_s < 21)]
     leaders = Leaders(file, "aggregator-1", excusing=True)
@@ -151,6 +152,17 @@ def test_over_tcp_a_node_is_excused_until_its_backlog_has_come_and_no_longer(sim
         ("node-12", 21, leaders.disturbed_s[-1])
     ]
     assert (run.metrics["supervisors"], run.verdict["result"]) == (["node-12"], "passed")
+
+
+@pytest.mark.system
+def test_a_node_closes_its_own_stuck_connections_and_not_the_buyers(simulate):
+    cut = {"kind": "cut", "target": ["dso", "node-12"], "at_s": 6, "duration_s": 15}
+    run = simulate("election", CALM | {"duration_s": 40, "ict.transport": "tcp", "faults.main": cut})
+    log = RunFile(run.file).messages()
+    waited_s, buyers = log.delivered_s - log.sent_s, (log.sender == "dso") | (log.receiver == "dso")
+    assert waited_s[~buyers].max() < 7 < waited_s[buyers].max()
+    with pytest.raises(InputError, match="keepalive_s: 2 would close a link that a check waits on"):
+        simulate("election", {"ict.transport": "tcp", "election.keepalive_s": 2})
 
 
 @pytest.mark.parametrize("name", ["election", "tc17-elected"])
