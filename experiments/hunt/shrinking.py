@@ -45,6 +45,7 @@ class Shrinker:
         ways = (
             self._merged,
             self._closed_up,
+            self._taking_its_place,
             self._fewer_but_retimed,
             self._merged_from_afar,
             self._fewer_but_harder,
@@ -60,6 +61,7 @@ class Shrinker:
         self._first(self._steadier())
         self._budget = BUDGET - 3  # the run's length comes last, and must get its turn
         self._drop()
+        self._first(self._taking_its_place())  # plain cuts may do what the drawn kinds did not
         for index in reversed(range(len(self.trial.strikes))):
             self._shorten(index)
         self._first(self._earlier())
@@ -133,6 +135,14 @@ class Shrinker:
             if later[0].at_s >= strikes[index].end_s:
                 moved = (strike.between(strike.at_s - by_s, strike.end_s - by_s) for strike in later)
                 yield self.trial.with_strikes([*strikes[:index], *moved])
+
+    def _taking_its_place(self) -> Iterator[Trial]:
+        """A fault may only bring about the state in which the next one strikes. A later one like it can do that too."""
+        strikes = self.trial.strikes
+        for index, (first, middle, last) in enumerate(zip(strikes, strikes[1:], strikes[2:], strict=False)):
+            if first.target.role == last.target.role != middle.target.role:
+                sooner = last.between(max(first.at_s, middle.at_s - 2 * self._arena.notice_s), last.end_s)
+                yield self.trial.with_strikes([*strikes[:index], sooner, middle, *strikes[index + 3 :]])
 
     def _fewer_but_retimed(self) -> Iterator[Trial]:
         """A fault may only shift the moment from which a timer runs during another. Then that one can end on time."""
