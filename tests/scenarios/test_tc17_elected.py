@@ -5,6 +5,7 @@ import pytest
 import aggbench
 from aggbench.formats.errors import RunError
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.studies.tc17.reach import Options
 
 SMALL = {"duration_s": 70, "dso.start_s": 5, "faults.main.at_s": 30, "portfolio.units": 18, "service.hold_s": 10}
 EXAMPLE = Path(__file__).parents[2] / "examples" / "my_aggregator.py"
@@ -51,3 +52,13 @@ def test_lockstep_gives_the_same_results(simulate):
         simulate("tc17-elected", busy).fingerprint
         == simulate("tc17-elected", busy | {"ict.lockstep": True}).fingerprint
     )
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(("down_s", "usable_from_s"), [(10, 10 + 10 + 1), (30, 10 + 30 + 1 + 35)])
+def test_with_all_its_nodes_down_it_is_excused_as_a_silent_aggregator_is(simulate, down_s, usable_from_s):
+    crash = {"kind": "crash", "target": "aggregator-1/units", "at_s": 10, "duration_s": down_s}
+    run = simulate("tc17-elected", SMALL | {"duration_s": 90, "faults.main": crash, "election.compare": False})
+    usable = Options.of(RunFile(run.file)).usable
+    assert (~usable["aggregator-1"]).nonzero()[0][[0, -1]] == pytest.approx([10, usable_from_s], abs=1)
+    assert usable["aggregator-2"].all()

@@ -92,6 +92,9 @@ OVER_TCP = {
     "two leaders do not take turns while the link between them backs off": (
         "election", 828, [[0, 14]], [("cut", "node-9", 9, 66)],
     ),
+    "an elected aggregator whose nodes were all down is held off like any silent one": (
+        "tc17-elected", 919, [[0, 220]], [("crash", "aggregator-1/units", 24, 30)],
+    ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),

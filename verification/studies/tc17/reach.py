@@ -31,7 +31,7 @@ class Options:
         links, room_kw, relief_kw = (
             by_name(run, name, rows) for name in ("links/reach", "units/room_kw", "units/fleet_kw")
         )
-        usable = {name: _without_hold_off(run, links[name] == 1) for name in room_kw}
+        usable = {name: _without_hold_off(run, _reachable(run, links, name)) for name in room_kw}
         offered_kw = dict.fromkeys(room_kw, 0.0)
         for offer in run.facts["offers"]:
             offered_kw[offer["aggregator"]] += offer["volume_kw"]
@@ -48,6 +48,16 @@ class Options:
         return cls(
             up, knows & linked, usable, most_kw, reach_of(run, links, knows & ~blind & possible, delivery.time_s)
         )
+
+
+def _reachable(run: RunFile, links: dict[str, np.ndarray], name: str) -> np.ndarray:
+    """An elected aggregator runs on its nodes. With none of them in reach it is silent, and until they have elected."""
+    reachable = links[name] == 1
+    if election := run.settings.get("election"):
+        electing_rows = int(np.ceil((2 * election["answer_s"] + election["wait_s"]) / run.settings["step_s"]))
+        for start, end in stretches(links[f"{name}/units"] == 0):
+            reachable[start : end + electing_rows] = False
+    return reachable
 
 
 def _without_hold_off(run: RunFile, reachable: np.ndarray) -> np.ndarray:
