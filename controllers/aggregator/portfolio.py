@@ -43,6 +43,9 @@ class Portfolio:
         self.gap_ms = GAP_PERIODS * telemetry_ms
         self.last_kw, self.shaky_until_ms = np.zeros((2, size))  # the relief that each last reported
         self.shaky: np.ndarray | None = None  # None while no unit is
+        self.telemetry_ms = telemetry_ms
+        self.late = np.zeros(size, dtype=bool)  # whether its last report was over a period old when it came
+        self.judged_kw = self.share_kw  # the shares at the last supervision
         self.measured_ms = -1
         self.probed: int | None = None
 
@@ -61,6 +64,7 @@ class Portfolio:
         if now_ms - self.heard_ms[where].min() > self.gap_ms:
             self._note_returns(now_ms, where)
         self.heard_ms[where], self.last_kw[where] = now_ms, self.relief_kw[where]
+        self.late[where] = now_ms - body["measured_ms"] > self.telemetry_ms
         return True
 
     def _note_returns(self, now_ms: int, where: Any) -> None:
@@ -73,8 +77,12 @@ class Portfolio:
 
     def supervise(self, now_ms: int) -> np.ndarray:
         """Set aside units that are silent or do not deliver, take back the rest, and return who changed."""
-        obeying = abs(self.relief_kw - self.share_kw) <= MISS * abs(self.share_kw) + self.slack_kw
+        allowed_kw = MISS * abs(self.share_kw) + self.slack_kw
+        obeying = abs(self.relief_kw - self.share_kw) <= allowed_kw
         self.obeyed_ms[obeying | ~self.usable] = now_ms
+        if self.late.any():  # on a slow link, each new share needs its own time to get there and to show
+            self.obeyed_ms[self.late & (abs(self.share_kw - self.judged_kw) > allowed_kw)] = now_ms
+        self.judged_kw = self.share_kw.copy()
         self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
         if self.probed is not None and obeying[self.probed]:  # so it was their link, and that works again
             together = abs(self.aside_until_ms - self.aside_until_ms[self.probed]) <= self.grace_ms

@@ -24,6 +24,11 @@ FOUND = {
         [("delay", "aggregator-3/units", 12.4, 43.2, {"delay_ms": 12000}), ("cut", "aggregator-1", 22.3, 28.8),
          ("crash", "aggregator-2", 43.2, 48.8)],
     ),
+    "units on a slow link get time to follow each new share": (
+        "tc17-ts2", 137, [[0, 110], [20, 51], [50, 160], [60, 46], [90, 210], [110, 87], [140, 34]],
+        [("crash", "aggregator-2/units", 15, 60), ("delay", "aggregator-3/units", 43, 40, {"delay_ms": 4000}),
+         ("delay", "aggregator-3/units", 99, 40, {"delay_ms": 4000})],
+    ),
     "readings that have stopped do not freeze the silent share": (
         "tc17-ts2", 471, [[0, 200], [60, 27]],
         [("crash", "aggregator-1", 58.4, 29.1), ("cut-up", "aggregator-3/units", 58.7, 68.1)],
