@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from hashlib import sha256
 from pathlib import Path
 
-from aggbench.formats.errors import InputError, Problems
+from aggbench.formats.errors import InputError, NoSeries, Problems
 from aggbench.formats.files import REPORT, output_folder
 from aggbench.verification.nordic.doubts import cautions, refuse_misleading
 from aggbench.verification.nordic.evidence import Evidence, gather
@@ -14,14 +14,18 @@ from aggbench.verification.nordic.outcome import NordicOutcome
 from aggbench.verification.nordic.requirements import judge, spare_delay_s
 from aggbench.verification.nordic.rules import Product
 
+WINDOWS_OWN = ("Thumbs.db", "desktop.ini")
+
 
 def read_logs(product: Product, paths: Sequence[Path], settings: LogSettings) -> list[LogFile]:
     """A folder stands for all the files in it."""
     problems, found = Problems("the logs"), []
     files = [file for path in paths for file in (sorted(path.glob("[!.]*")) if path.is_dir() else [path])]
-    for file in {file.resolve(): file for file in files}.values():
+    for file in {file.resolve(): file for file in files if file.name not in WINDOWS_OWN}.values():
         try:
             found.append(read_log(file, product, settings))
+        except NoSeries as error:
+            problems.add(str(file), f"{error.problems[0]}; if it is no log, leave it out")
         except InputError as error:
             for problem in error.problems:
                 problems.add(str(file), re.sub(r"set (read\.\w+) \(or --[\w-]+\)", r"set logs.\1", problem))

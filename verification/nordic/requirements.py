@@ -14,6 +14,7 @@ UNDER, OVER = 0.95, 1.2
 EARLY_S, EARLY_POWER, EARLY_ENERGY_S = 7.5, 0.86, 3.2
 NADIR_S, AFTER_NADIR_S, OVERSHOOT_S = 4.4, 40.0, 2.5
 FALL, ENDURING, GIVEN_UP, LEFT = 0.05, 0.9, 0.25, 0.2  # ours: the rules give these in words
+RISE_S, RISE = 60.0, 0.2  # ours: a lag that is too slow for `performance` still gets three times as far
 INSTANT_S = 0.4  # the power at an instant is its mean over this long, so that no single reading decides
 ROUNDING = 1e-9
 DELAY_STEP_S, MOST_DELAY_S = 0.1, 10.0
@@ -87,6 +88,12 @@ class Response:
     def at(self, move: int, after_s: float) -> float:
         return float(self.mean(move, after_s - INSTANT_S / 2, after_s + INSTANT_S / 2))
 
+    def way_covered(self, move: int, after_s: float) -> float:
+        """Return the share of the change that a move calls for which has come, as a mean over 10 s."""
+        from_the_other_side = move - 1 in self.held
+        start = -self.steady(move - 1) if from_the_other_side else 0.0
+        return (float(self.mean(move, after_s - 5, after_s + 5)) - start) / (2 if from_the_other_side else 1)
+
     def moving_mean(self, move: int, from_s: float, width_s: float) -> FloatArray:
         """Return the means over `width_s`, from so long after a move's start until the next move."""
         lasts_s = self.played.starts_s[move + 1] - self.played.starts_s[move] - STEP_SLACK_S
@@ -99,6 +106,7 @@ def judge(evidence: Evidence) -> Judgement:
     product, loop, least = evidence.product, evidence.loop, evidence.product.least_factor
     responses = [Response(played, evidence.declared_kw, product.direction) for played in evidence.sequences]
     found = {"steady_state": steady_state(responses, least)}
+    found["rise"] = rise(responses)
     found["endurance"] = endurance(responses, found["steady_state"].factor)
     if product.direction:
         power = min(response.at(4, EARLY_S) for response in responses)
@@ -124,6 +132,13 @@ def steady_state(responses: list[Response], least_factor: float) -> Requirement:
     if enough.passed and most - max(shares) < enough.value - enough.limit:
         return Requirement(max(shares) <= most + ROUNDING, max(shares), most, reason, enough.factor)
     return enough
+
+
+def rise(responses: list[Response]) -> Requirement:
+    """The sines are to show how quick it is. This keeps a step that belies them from passing on its end alone."""
+    least = min(response.way_covered(move, RISE_S) for response in responses for move in response.held)
+    reason = f"A minute after a call for all of it, the response has come {least:.0%} of the way"
+    return Requirement(least >= RISE, least, RISE, reason)
 
 
 def endurance(responses: list[Response], factor: float) -> Requirement:

@@ -96,8 +96,8 @@ def test_a_meter_that_the_test_bypassed_counts_as_a_lag(reserve):
     [
         ("n", "sequence", (450, 480, -100), "endurance"),
         ("d-down", "sequence", (200, 215, 50), "endurance"),
-        ("d-up", "sequence", (99, 250, -100), "endurance"),  # given up before it was ever full for 10 s
-        ("n", "sequence", (366, 500, -100), "endurance"),
+        ("d-up", "sequence", (99, 140, -100), "endurance"),  # given up before it was ever full for 10 s
+        ("n", "sequence", (366, 410, -100), "endurance"),
         ("d-down", "sequence", (755, 1050, -100), "release"),
         ("d-up", "sequence", (720, 723, -20), "no_fall"),
         ("d-up", "sequence", (40, 50, 80), "deactivation"),
@@ -111,7 +111,7 @@ def test_each_flaw_fails_its_own_requirement(reserve, product, test, change, fai
     assert judge(flawed.evidence).failed == [failed]
 
 
-@pytest.mark.parametrize(("rise_s", "failed"), [(200, []), (700, ["endurance"])])
+@pytest.mark.parametrize(("rise_s", "failed"), [(200, []), (700, ["rise", "endurance"])])
 def test_a_level_that_is_held_for_longer_gives_no_more_time_to_reach_it(reserve, rise_s, failed):
     slow = reserve("n")
     time_s, hz = signals(FCR_N)["steps"]
@@ -183,3 +183,16 @@ def test_a_drift_does_not_turn_a_sines_phase(reserve):
 def test_a_response_that_comes_before_its_cause_is_remarked_on(reserve):
     evidence = reserve("n", delay_s=-0.5).evidence
     assert "leads" in cautions(evidence, judge(evidence))
+
+
+@pytest.mark.parametrize(
+    ("product", "spoilt"), [("n", (360, 600, -200)), ("n", (660, 860, 200)), ("d-up", (90, 370, -100))]
+)
+def test_a_step_that_comes_minutes_late_or_the_wrong_way_fails_whatever_the_sines_show(reserve, product, spoilt):
+    late = reserve(product)
+    late.add("sequence", *spoilt)
+    assert "rise" in judge(late.evidence).failed
+
+
+def test_the_rise_of_a_lag_is_its_closed_form(reserve):
+    assert judge(reserve("n", lag_s=30).evidence).requirements["rise"].value == pytest.approx(1 - np.exp(-2), abs=0.005)
