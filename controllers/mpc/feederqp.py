@@ -9,6 +9,7 @@ import piqp
 from scipy import sparse
 
 EFFORT_WEIGHT = 1e-3  # on each kW squared: it makes the best plan unique, and heating while cooling a waste
+WASTE_KW = 0.01  # a building that is planned to heat and to cool by this much at once
 GAP = 3e-6  # how far a lone unit's cost may lie above the least, for each step
 
 
@@ -113,15 +114,25 @@ class FeederQp:
             b=pushed.ravel(),
             h_l=np.where(outlook.low_kw > 0, outlook.low_kw, -np.inf),
             h_u=np.minimum(outlook.high_kw, np.maximum(outlook.low_kw, reach_kw) + 1),
-            x_l=self._lower.ravel(),
-            x_u=self._upper.ravel(),
         )
+        heating_kw, cooling_kw = self._solved(self._upper)
+        if (np.minimum(heating_kw, cooling_kw)[:, (exports := outlook.low_kw > 0)] > WASTE_KW).any():
+            # It burns the excess in a way that no building can. So in those steps each is held to one of the two.
+            upper, cooling = self._upper.copy(), cooling_kw > heating_kw
+            upper[self._heating][exports & cooling] = 0
+            upper[self._cooling][(exports & ~cooling)[self.cools]] = 0
+            heating_kw, cooling_kw = self._solved(upper)
+        return self.evaluate(outlook, np.clip(heating_kw - cooling_kw, -units["cooling_kw"], outlook.most_kw))
+
+    def _solved(self, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each unit's heating or charging, and its cooling."""
+        self._solver.update(x_l=self._lower.ravel(), x_u=upper.ravel())
         if (status := self._solver.solve()) != piqp.PIQP_SOLVED:
             raise SolverError(status.name)
         solution = self._solver.result.x.reshape(-1, self.steps)
-        net_kw = solution[self._heating].copy()
-        net_kw[self.cools] -= solution[self._cooling]
-        return self.evaluate(outlook, np.clip(net_kw, -units["cooling_kw"], outlook.most_kw))
+        heating_kw, cooling_kw = solution[self._heating].copy(), np.zeros((len(self.cools), self.steps))
+        cooling_kw[self.cools] = solution[self._cooling]
+        return heating_kw, cooling_kw
 
     def evaluate(self, outlook: Outlook, net_kw: np.ndarray) -> Schedule:
         """Return what a plan leads to and costs. Cooling is negative in `net_kw`."""

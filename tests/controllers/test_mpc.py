@@ -149,6 +149,14 @@ def test_a_plan_takes_up_power_that_the_feeder_cannot_export():
     assert qp.solve(outlook).power_kw[:, 12:].sum(axis=0).min() == pytest.approx(5, abs=0.1)
 
 
+def test_no_building_takes_up_that_power_by_heating_and_cooling_at_once():
+    house = {key: np.array([HOUSE[key]]) for key in ("keep", "gain", "cooling_kw", "reference", "high", "scale")}
+    each, low_kw = np.ones((1, STEPS)), np.array([2.5, 2.5, 0, 0, 0, 0])  # 1.7 kW hold it at its reference
+    outlook = Outlook(np.array([[22.0]]), 0.1 * each, 10 * each, 21 * each, low_kw, 50 * each[0])
+    plan = FeederQp(house, STEPS, case(0)["mpc"]).solve(outlook)
+    assert plan.power_kw[0, :2] == pytest.approx(2.5, abs=0.05) and plan.state[0, 1] > 22.1
+
+
 def test_a_plan_does_not_depend_on_earlier_ones():
     qp, outlook = evening(2)
     first = qp.solve(outlook)

@@ -36,8 +36,12 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
         "owners": common.owners(run),
     }
     cautions = lost_service(run, service) if checks["cap"].result == "failed" else {}
+    overloads = []
     if (over := load_kw > most_kw).any():
-        cautions["overload"] = f"the feeder was over its limit of {limit_kw:g} kW for {over.sum() * step_s:g} s"
-    elif (out := -load_kw > export_kw * (1 + terms["tolerance"])).any():  # no fail, since PV cannot be curtailed
-        cautions["overload"] = f"the feeder fed in over its limit of {export_kw:g} kW for {out.sum() * step_s:g} s"
+        overloads.append(f"the feeder was over its limit of {limit_kw:g} kW for {over.sum() * step_s:g} s")
+    if (out := -load_kw > export_kw * (1 + terms["tolerance"])).any():  # no fail, since PV cannot be curtailed
+        lasted = f"for {out.sum() * step_s:g} s, with up to {-load_kw[out].min():.1f} kW"
+        overloads.append(f"the feeder fed in over its limit of {export_kw:g} kW {lasted}")
+    if overloads:
+        cautions["overload"] = ", and ".join(overloads)
     return Verdict(checks, grid_cautions(run) | cautions)
