@@ -32,6 +32,8 @@ def allowing_for_products(run: RunFile, verdict: Verdict) -> Verdict:
     if run.failure.startswith("the broker of "):
         cautions["broker"] = run.failure.partition(";")[0]
     doubt = verdict.doubt
+    if idle and (mute := sorted(set(idle) - set(run.messages(("heartbeat",)).sender))):
+        doubt = f"{' and '.join(mute)} sent no heartbeat and got no order, so it was not tested; try `aggbench check`"
     if (late_s := bridge_s(run)) > (most_s := _most_late_s(run, speed)):
         late = f"The bridge and the broker held messages up for {late_s:.2f} s, and {most_s:g} s are allowed"
         doubt = f"{late}; free the machine or use a nearer broker, and run again"

@@ -193,7 +193,7 @@ class Product:
 def _meaning(action: Message | Event) -> str:
     if isinstance(action, Event):
         return f"the event {action.event} of {action.subject}".removesuffix(" of ")
-    powers = [f"{key} = {_shown(value)}" for key, value in action.body.items() if key.endswith("kw")]
+    powers = [f"{key} = {_shown(value)}" for key, value in action.body.items() if key.endswith(("kw", "lease_ms"))]
     return f"{action.kind} to {action.receiver}: {', '.join(powers)}".removesuffix(": ")
 
 

@@ -191,6 +191,10 @@ DEPOT = {
         ("activate.fields.kw.scale=0.000001", "its units gave"),
         ("heartbeat.fields.delivered_kw.sign=-1", "gives delivered_kw as -"),
         ("heartbeat.fields.available_kw.scale=1", "gives available_kw as"),
+        ("heartbeat.fields.available_kw.sign=-1", "gives available_kw as -"),  # so it is never ordered
+        ("heartbeat.fields.available_kw.path=most", "had most, which is mapped to available_kw"),
+        ("heartbeat.topic=state", "sent no heartbeat on state"),
+        ("setpoint.fields.power_kw.scale=0.000001", "largest set-point"),
     ],
 )
 def test_check_tells_of_an_aggregators_wrong_map(cli, scenario_file, wrong, told):
