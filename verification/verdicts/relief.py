@@ -18,6 +18,7 @@ from aggbench.verification.verdicts.outages import OUTAGE_S, Service, lost_servi
 from aggbench.verification.verdicts.verdict import Check, against, inconclusive, limit, skipped
 
 NOT_RECORDED = "This file's format does not record who could be reached, or what the units could give"
+BEST_SHARE = 0.5  # of what could be given towards a request that is too large, this much must be
 STEADY_SHARE = 0.1  # of a time in which no link changes, delivery may be out for this much more than one outage
 
 
@@ -28,6 +29,7 @@ class Reach:
     within: np.ndarray  # the request could have been met
     calm: np.ndarray  # no fault is left
     changes: list[int]  # the rows at which some link changed
+    shirked: np.ndarray  # it could have been met in part, and little of that was done
 
 
 def service_of(run: RunFile, delivery: Delivery) -> Service:
@@ -66,9 +68,22 @@ def heard(run: RunFile, delivery: Delivery, provider: str, up: np.ndarray | None
     return fresh & (low_kw + edge_kw <= known_kw) & (known_kw <= high_kw - edge_kw)
 
 
-def reach_of(run: RunFile, links: dict[str, np.ndarray], within: np.ndarray, time_s: np.ndarray) -> Reach:
-    """A lost message between controllers is a fault too, however short. So is one that cuts nobody off."""
-    table = np.array(list(links.values()))
+def reach_of(
+    run: RunFile,
+    delivery: Delivery,
+    links: dict[str, np.ndarray],
+    able: np.ndarray,
+    low_kw: np.ndarray,
+    high_kw: np.ndarray,
+) -> Reach:
+    """Where it is `able` to act, the controller could have had anything from `low_kw` to `high_kw` delivered.
+
+    A lost message between controllers is a fault too, however short. So is one that cuts nobody off.
+    """
+    too_large, range_kw = delivery.requested_kw > high_kw + 1e-3, high_kw - low_kw
+    within = able & ~too_large & (low_kw - 1e-3 <= delivery.requested_kw)
+    little = delivery.delivered_kw < low_kw + BEST_SHARE * range_kw - delivery.tolerance_kw
+    table, time_s = np.array(list(links.values())), delivery.time_s
     calm, units = (table == 1).all(axis=0), set(run.columns("units/power_kw"))
     log = run.messages(("request", "activate", "ack", "heartbeat"))
     lost_s = log.sent_s[~log.fate.isin(["delivered", "in-flight"]) & ~log.sender.isin(units)].to_numpy()
@@ -77,7 +92,8 @@ def reach_of(run: RunFile, links: dict[str, np.ndarray], within: np.ndarray, tim
         calm[(fault["at_ms"] <= 1000 * time_s) & (1000 * time_s < fault["end_ms"] + fault["delay_ms"])] = False
     for backlog in backlogs(run):  # no series tells of the links between elected nodes
         calm[(backlog.from_s <= time_s) & (time_s < backlog.until_s)] = False
-    return Reach(within, calm, (np.flatnonzero((np.diff(table) != 0).any(axis=0)) + 1).tolist())
+    changes = (np.flatnonzero((np.diff(table) != 0).any(axis=0)) + 1).tolist()
+    return Reach(within, calm, changes, able & too_large & little)
 
 
 def rides_through(run: RunFile, delivery: Delivery, service: Service, reach: Reach | None, untested: str) -> Check:
@@ -104,6 +120,9 @@ def rides_through(run: RunFile, delivery: Delivery, service: Service, reach: Rea
             first_s = service.time_s[start:end][counted][0]
             said = f"Delivery kept leaving the band: for {total_s:g} of {span_s:g} s in which no link changed"
             checks.append(against(allowed_s, total_s, first_s, said))
+    shirked_s, from_s = service.longest(reach.shirked if reach else False)
+    said = f"For {shirked_s:g} s the request could be met only in part, and under half of that part was delivered"
+    checks.append(against(most_s, shirked_s, from_s, f"{said}; {most_s:g} s are allowed"))
     if failed := [check for check in checks if check.result == "failed"]:
         return failed[0]
     asked = service.due & (delivery.requested_kw > 2 * delivery.tolerance_kw) & (reach.within if reach else True)

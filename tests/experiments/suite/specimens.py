@@ -239,3 +239,11 @@ class RuthlessInSpells(Ruthless):
 
     def _setpoints(self, now_ms):
         return super()._setpoints(now_ms) if now_ms % 27_000 < 25_000 else Aggregator._setpoints(self, now_ms)
+
+
+class AllOrNothing(MeritOrderDispatch):
+    """If it cannot meet the whole request it orders nothing, and tells the DSO so."""
+
+    def _plan(self, wanted_kw, responsive, move_on):
+        shares = super()._plan(wanted_kw, responsive, move_on)
+        return shares if sum(shares.values()) > 0.99 * wanted_kw else dict.fromkeys(shares, 0.0)

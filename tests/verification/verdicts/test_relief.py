@@ -52,6 +52,13 @@ def test_the_margin_and_the_moment_are_those_worked_out_by_hand(simulate, by_han
     assert verdict["result"] == "failed" and "service_lost" in verdict["cautions"]
 
 
+def test_a_request_that_is_out_of_reach_still_asks_for_what_can_be_given(simulate, by_hand):
+    own = by_hand | {"dso.requests": [[0, 100]], "faults.main": {"kind": "crash", "target": "north", "at_s": 60}}
+    assert "failed" not in results(simulate("tc17-ts2", own)).values()
+    verdict = simulate("tc17-ts2", own | {"dispatch.controller": f"{SPECIMENS}:AllOrNothing"}).verdict
+    assert verdict["result"] == "failed" and "could be met only in part" in verdict["reason"]
+
+
 def test_what_nobody_could_have_done_is_a_caution_and_no_failure(simulate, by_hand):
     falling = {"dso.requests": [[0, 50], [110, 10]]}  # north goes on giving 50
     run = simulate("tc17-ts2", by_hand | falling)

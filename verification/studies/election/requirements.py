@@ -28,7 +28,7 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
             most,
             doubted,
             leaders.first_doubt_s,
-            f"Leaders that were up and in reach were doubted {doubted} times{cure}",
+            f"Leaders that were up and in reach were doubted {'once' if doubted == 1 else f'{doubted} times'}{cure}",
         ),
         "owners": relief.owners(run, delivery),
     }
@@ -63,8 +63,8 @@ def _reach(run: RunFile, delivery: Delivery) -> relief.Reach | None:
         links[f"{name}/units"] * _taking_part(run, delivery.time_s),
         relief.by_name(run, "units/room_kw", rows)[name],
     )
-    within = (links["dso"] == 1) & relief.heard(run, delivery, name) & (delivery.requested_kw <= share * room_kw + 1e-3)
-    return relief.reach_of(run, links, within, delivery.time_s)
+    able = (links["dso"] == 1) & relief.heard(run, delivery, name)
+    return relief.reach_of(run, delivery, links, able, np.zeros(rows), share * room_kw)
 
 
 def _taking_part(run: RunFile, time_s: np.ndarray) -> np.ndarray:

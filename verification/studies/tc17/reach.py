@@ -44,10 +44,7 @@ class Options:
         up, linked = links["dispatch"] == 1, links["dso"] == 1
         knows = up & heard(run, delivery, "dispatch", up)
         blind = ~linked & ~np.all(list(usable.values()), axis=0)  # only the meter tells what a silent aggregator gives
-        possible = (low_kw - 1e-3 <= delivery.requested_kw) & (delivery.requested_kw <= high_kw + 1e-3)
-        return cls(
-            up, knows & linked, usable, most_kw, reach_of(run, links, knows & ~blind & possible, delivery.time_s)
-        )
+        return cls(up, knows & linked, usable, most_kw, reach_of(run, delivery, links, knows & ~blind, low_kw, high_kw))
 
 
 def _reachable(run: RunFile, links: dict[str, np.ndarray], name: str) -> np.ndarray:
