@@ -51,6 +51,7 @@ class Shrinker:
             self._fewer_but_harder,
             self._only_a_few,
             self._fewer_under_another_demand,
+            self._one_cut_for_two_crashes,
         )
         while self._drop() or any(self._first(way()) for way in ways):
             pass
@@ -182,6 +183,16 @@ class Shrinker:
                 requests = math.ceil((each.strikes[-1].at_s + arena.notice_s - arena.start_s) / arena.period_s)
                 move_s = round(arena.start_s + max(requests, 1) * arena.period_s, 3)
                 yield replace(each, demand=((0.0, arena.level_kw(low)), (move_s, arena.level_kw(high))))
+
+    def _one_cut_for_two_crashes(self) -> Iterator[Trial]:
+        """Two crashes may only leave an entity behind the others, as one cut would."""
+        arena, strikes = self._arena, self.trial.strikes
+        if "cut" in arena.kinds and [strike.kind for strike in strikes] == ["crash", "crash"]:
+            first, length_s = strikes[0], max(strike.end_s for strike in strikes) - strikes[0].at_s
+            # An elected aggregator's crash is that of its SC.
+            hosts = (target for target in arena.targets.get("sc", ()) if target.owner == first.target.owner)
+            target = next(hosts, first.target) if first.target.role == "aggregator" else first.target
+            yield self.trial.with_strikes([Strike("cut", target, first.at_s, round(length_s, 3))])
 
     def _simpler_kind(self, index: int) -> Iterator[Trial]:
         if "cut" in self._arena.kinds:

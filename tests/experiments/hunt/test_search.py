@@ -99,6 +99,44 @@ def test_aiming_hits_a_narrow_window_more_often_and_shrinking_leaves_only_what_i
         assert len(small.demand) == 1 and {strike.kind for strike in small.strikes} == {"cut"}
 
 
+def shrunk(arena, strikes, fails):
+    def run(trial):
+        return Sighting(verdict(-1, last_end_s(trial)) if fails(trial.strikes) else verdict(1))
+
+    trial = arena.finished(Trial(0, ((0.0, 50.0),), strikes, 0))
+    shrinker = Shrinker(arena, trial, run(trial), "rides_through", run)
+    shrinker.shrink()
+    return [strike.kind for strike in shrinker.trial.strikes]
+
+
+def test_a_fault_that_only_sets_the_stage_gives_way_to_a_later_one():
+    arena = usual()
+    one, other = arena.targets["aggregator"][:2]
+    strikes = (
+        Strike("cut", one, 10, 42),
+        Strike("crash", *arena.targets["dispatch"], 51, 30),
+        Strike("cut", other, 80, 38),
+    )
+
+    def fails(strikes):
+        """A crash soon after a cut began, and a cut at the restart."""
+        cuts = [strike for strike in strikes if strike.kind == "cut"]
+        return any(
+            any(5 < crash.at_s - cut.at_s < 45 and cut.duration_s < 80 for cut in cuts)
+            and any(cut.at_s < crash.end_s < cut.end_s - 30 for cut in cuts)
+            for crash in strikes
+            if crash.kind == "crash" and crash.duration_s == 30
+        )
+
+    assert shrunk(arena, strikes, fails) == ["cut", "crash"]
+
+
+def test_two_crashes_that_act_as_one_cut_become_one():
+    arena = usual()
+    crashes = tuple(Strike("crash", arena.targets["aggregator"][0], at_s, 2) for at_s in (10, 20))
+    assert shrunk(arena, crashes, lambda strikes: len(strikes) == 2 or "cut" in (s.kind for s in strikes)) == ["cut"]
+
+
 def test_a_fault_that_only_shifts_a_timer_is_shrunk_away():
     arena = usual()
     cut, crash = (
