@@ -3,6 +3,7 @@
 import ast
 import json
 import math
+import re
 import socket
 import subprocess
 import sys
@@ -228,7 +229,7 @@ def test_the_run_is_kept_whichever_of_ours_hangs_up(cli, name):
 
         def recv(self, size):
             data = self.connection.recv(size)
-            return b"" if b'"step", [63000,' in data else data
+            return b"" if re.search(rb'"step", \[63\d{3},', data) else data
 
         def __enter__(self):
             return self
