@@ -40,6 +40,8 @@ class Mapping:
                 body["kw"] = self._order["kw"]
             self._order = {"seq": body.get("seq"), "kw": self._order["kw"] if body.get("keep") else body.get("kw")}
             self._ack_due = not self._acks
+        if message.kind == "heartbeat" and "available_kw" in route.fields and body.get("readings") == []:
+            body.setdefault("available_kw", 0.0)  # it has just started, and a product counts on its own fields
         peer = self._theirs(message.sender)
         topic, given = route.topic.replace(PEER, peer), {"peer": peer, "time_ms": time_ms}
         given["unix_ms"] = round(1000 * (time.time() - age_s))

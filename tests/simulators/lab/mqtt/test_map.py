@@ -57,6 +57,13 @@ def test_messages_take_the_products_form(products):
     assert list(mapping.inward(1500, beat)) == [("up/north", {"a": {"v": 2, "b": [[700, -2000]]}, "t": 1.5})]
 
 
+def test_an_aggregator_that_has_just_started_gives_a_product_all_its_fields():
+    routes = {"heartbeat": {"topic": "up/{peer}", "fields": {"delivered_kw": "now", "available_kw": "most"}}}
+    mapping = Mapping(checked({"dispatch": {"map": routes}}).plan.products["dispatch"])
+    first = Message("dispatch", "heartbeat", {"delivered_kw": 0.0, "readings": []}, sender="aggregator-1")
+    assert list(mapping.inward(0, first)) == [("up/aggregator-1", {"now": 0, "most": 0})]
+
+
 def test_payloads_take_ours(products):
     mapping = Mapping(products["dispatch"])
     order = mapping.outward(42, "down", {"site": "north", "p": [-3000]})
