@@ -130,7 +130,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bugs", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--random-runs", type=int, default=400)
+    parser.add_argument("--random-runs", type=int, default=300)
     parser.add_argument("--quick", action="store_true", help="measure only the runs a minute")
     given = parser.parse_args()
     if not given.bugs:
