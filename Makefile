@@ -53,7 +53,7 @@ screening: install  ## the shipped fractional factorial design
 	$(BIN)/aggbench batch tc17-screening
 
 reference: install
-	$(BIN)/python -m aggbench.scenarios.engine.reference docs
+	$(BIN)/python -m docs.generate docs/reference/generated
 
 install: $(VENV)/dependencies $(VENV)/linked
 install-dev: $(VENV)/dev-dependencies install

@@ -1,4 +1,4 @@
-"""A co-simulation test bench for aggregators of distributed energy resources. See docs/api.md."""
+"""A co-simulation test bench for aggregators of distributed energy resources. See docs/reference/api.md."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""Each kind of message, declared once. docs/messages.md and the check of what controllers send both come from here.
+"""Each kind of message, declared once. The manual and the check of what controllers send both come from here.
 
 The election's own messages are no part of this: they pass only between our nodes.
 """

@@ -1,4 +1,9 @@
-"""What all our mosaik simulators share: one entity, typed settings, the run's clock, and recording."""
+"""What all our mosaik simulators share: one entity, typed settings, the run's clock, and recording.
+
+Each names its own next step, and no input triggers one. Such steps are cheaper, and avoid two faults of mosaik 3.6: a
+cost that grows with the square of the run while an event-based simulator has no next step, and "cannot progress
+backwards" with a triggering simulator in another process.
+"""
 
 from collections import deque
 from collections.abc import Mapping

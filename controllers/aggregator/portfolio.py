@@ -1,4 +1,12 @@
-"""An aggregator's picture of its units: who reports, who delivers, and how to share a volume among them."""
+"""An aggregator's picture of its units: who reports, who delivers, and how to share a volume among them.
+
+A unit is set aside if it is silent for 4.5 reports, or misses its share for 12 s. If its reports come late, each new
+share gets that time. It stays aside for a minute, unless one of those set aside together follows a small set-point
+sooner. A report that is over 4.5 reports late counts as lost.
+
+A unit that comes back from such a silence, or from a shorter one without its relief, is used last, by the dispatch unit
+too, until it has reported steadily for 27 s.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -14,7 +14,8 @@ class ShareEstimator:
     """Compares readings of the same instant. Mixing instants would feed our own moves back to us.
 
     A report that bears no time may be up to `stale_ms` old. All that is known of its sender's delivery then is that it
-    lies among what it has lately reported and been ordered.
+    lies among what it has lately reported and been ordered, so the silent share is corrected only as far as that
+    requires.
     """
 
     def __init__(self, stale_ms: int) -> None:

@@ -8,7 +8,9 @@
 A leader whose place lower ids keep taking has a bad link. It *stands back*: it follows them, is slow to doubt them, and
 calls an election only once its checks are answered again.
 
-A term is (number, leader's id), written as one integer so that it compares, travels and is logged as one.
+A term is (number, leader's id), written as one integer so that it compares, travels and is logged as one. Its number
+is the highest seen plus one. Nodes keep the newest term through a crash, and refuse an older one. The refusal returns
+the newer term, so a rightful leader that was away can overtake it.
 """
 
 import math

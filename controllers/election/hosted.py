@@ -1,4 +1,8 @@
-"""The SC part that hosts a TC17 aggregator, ours or the user's. To the aggregator, each group is one large unit."""
+"""The SC part that hosts a TC17 aggregator, ours or the user's. To the aggregator, each group is one large unit.
+
+Over TCP it is given a silent group's last report for up to 5.8 s, while a stall ends or an LC is replaced. Otherwise it
+would hold the gap against the units.
+"""
 
 from collections import deque
 

@@ -9,6 +9,13 @@ the access point, until the link is clear again.
     SLOW     messages come late. Copies may only hold each other up, so none are sent
     APART    too little gets through even so. It deals only with nodes that are apart too, as in a partition
 
+A node that misses at least two messages, and 15 %, becomes LOSSY, as does one that hears from a node that is apart.
+Each `check_ms` it then sends eight copies of a probe, which bring eight echoes. Two whole probes in a row make it
+CLEAR. Under 10 % of the echoes make it APART, until over 40 % arrive.
+
+A message older than `check_timeout_ms` makes a node SLOW. Three late probes of ten make it APART. From either, five
+whole and timely probes in a row make it CLEAR.
+
 Where all links are TCP, `stalling` takes the place of this.
 """
 

@@ -5,6 +5,18 @@ Nothing is sent twice. A copy would wait behind its original, and be one more pa
     CLEAR    messages come in time
     SLOW     one was held up, so the node measures its link against the access point
     APART    the link stalls too often. The node deals only with those that are apart too, as in a partition
+
+An election's message that is over 0.2 s late makes a node SLOW, and it sends two probes each `check_ms`. A probe is
+*held up* if it takes 0.2 s longer than its neighbours, or longer than `check_timeout_ms`, so a steady delay is no
+stall. With at most 30 % of the last 40 held up the node is CLEAR, and with 70 % (at least 16) APART. Half (at least 4)
+are enough if it is taking office, since its own link may have caused the election. It then says farewell to its leaders
+and followers, which need not wait for its silence.
+
+A check and its answer count for the whole of `check_timeout_ms`. But once 30 messages in a row have come in time, a
+node allows only a round trip and 1.1 s. After a late one, it takes 120 in a row.
+
+A node reopens a connection that has been stuck for `election.keepalive_s`. Left to TCP's back-off, links would return
+one by one, and two leaders that reach all others but not each other would take the office in turns.
 """
 
 import math

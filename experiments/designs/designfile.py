@@ -30,10 +30,15 @@ DISTRIBUTIONS = {"uniform": "[least, greatest]", "triangular": "[least, likelies
 
 class DesignSettings(LayoutSettings):
     scenario: str
+    """A shipped name or a file."""
     replicates: int = Field(1, ge=1)
+    """The runs of each cell."""
     responses: list[str] = Field(default_factory=list)
+    """The metrics that the report analyses. By default, the first six that vary."""
     timeout_s: float = Field(3600, gt=0, le=1e6)
+    """The time on the wall clock after which a run is ended."""
     send: list[str] = Field(default_factory=list)
+    """Further files or folders that your controller reads, to be sent to the workers."""
 
 
 Keyed = dict[str, tuple[Any, Path]]  # scenario keys as written, each with its value and the folder of its paths

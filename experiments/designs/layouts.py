@@ -22,11 +22,19 @@ SPREAD_UP_TO_RUNS = 1000
 
 class LayoutSettings(Table):
     design: Literal["full", "fractional", "plackett-burman", "latin-hypercube"] | None = None
+    """`full`, `fractional`, `plackett-burman` or `latin-hypercube`. By default `full`, or `fractional` if one of the
+    next three keys is given."""
     resolution: int | None = None
+    """The resolution that a fraction must reach."""
     runs: Annotated[int, Field(ge=2)] | None = None
+    """Or the number of runs in each replicate."""
     generators: list[str] | None = None
+    """Or a fraction's own generators, such as `["E=ABC"]`."""
     centre_points: bool | Annotated[int, Field(ge=0)] = 0
+    """1 adds a cell half way between the levels, for each combination of the factors that have no middle. It is
+    repeated with the replicates."""
     seed: int = Field(0, ge=0, lt=2**63)
+    """Decides the replicates' seeds, and a Latin hypercube."""
 
 
 def lay_out(settings: LayoutSettings, factors: Sequence[Factor], problems: Problems) -> Layout:

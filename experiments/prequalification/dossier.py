@@ -42,28 +42,46 @@ class Reference(Table):
     """Figures from elsewhere for the same requirement, to be shown beside ours."""
 
     source: str
+    """Where the figures come from that the report shows beside yours."""
     mean: float | None = None
+    """Their mean."""
     best_cell: float | None = None
+    """Their best cell."""
     worst_cell: float | None = None
+    """Their worst cell."""
     cells_past_limit: int | None = None
+    """How many of their cells are past the limit."""
 
 
 class Requirement(Table):
     metric: str
+    """Any numeric metric of the scenario."""
     max: float | None = None
+    """The limit for the confidence bound of its mean over all cells."""
     min: float | None = None
+    """The limit for the confidence bound of its mean over all cells."""
     max_spread: Annotated[float, Field(ge=0)] | None = None
+    """A limit for the bound of its standard deviation over single runs, as in "5 s, +- 1 s"."""
     max_never: float = Field(0, ge=0, lt=1)
+    """A limit for the bound of the share of runs in which it never happens. Those runs are not in the mean. 0 means
+    that none may be seen."""
     every_cell: bool = False
+    """Whether one failing cell fails the requirement. A cell fails by the bound of its own runs' mean, spread or share
+    of never, or because one of them failed."""
     reference: Reference | None = None
 
 
 class DossierSettings(DesignSettings):
     name: str | None = None
+    """For the report's title. By default, the file's."""
     replicates: int = Field(30, ge=2)
+    """The runs of each cell."""
     confidence: float = Field(0.95, ge=0.5, lt=1)
+    """The level of the one-sided bounds."""
     public_network: bool = True
+    """If true, the runs must include a fault or message loss."""
     checklist: dict[str, str | bool] = Field(default_factory=dict)
+    """How each function is provided, by its letter."""
     requirements: dict[str, Requirement] = Field(default_factory=dict)
 
 

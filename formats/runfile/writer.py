@@ -1,4 +1,4 @@
-"""Writing the HDF5 run file. Its layout is described in docs/run-file.md."""
+"""Writing the HDF5 run file. Its layout is described in docs/reference/run-file.md."""
 
 import errno
 import json

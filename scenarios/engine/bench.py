@@ -65,7 +65,7 @@ class Bench:
         elif remote and isinstance(simulator, Grid) and isinstance(settings, GridSetup) and not settings.meters:
             simulator.solver = ThirdPartyGrid(ThirdParty(remote), self.lab.clock, settings, simulator.recorder)
         elif remote:
-            cure = f"use `aggbench serve {name}`; docs/simulators.md lists the roles that yours can take"
+            cure = f"use `aggbench serve {name}`; docs/reference/simulators.md lists the roles that yours can take"
             raise remote.error("is not aggbench's own", cure)
         if isinstance(simulator, Simulator) and not is_comparison(name):
             simulator.lab = self.lab

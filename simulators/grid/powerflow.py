@@ -1,4 +1,13 @@
-"""An AC power flow each step: a fast fixed-point iteration, with pandapower's `runpp` behind it."""
+"""An AC power flow each step: a fast fixed-point iteration, with pandapower's `runpp` behind it.
+
+`runpp` takes every grid with something that the iteration does not model. A saved option counts as such unless it is
+known to be harmless. Otherwise voltages, loadings and the import are checked against `runpp`: at the first step, at
+steps 200, 800, 3,200 and so on, and whenever the import has moved far from those checked. If they differ, `runpp` does
+every later step. In a hunt, a worker's runs count as one long run, and a finding is repeated with checks of its own.
+
+`runpp` also takes any step at which the iteration fails, unless it has already failed under less load. After a step
+without a solution, the next starts from the last good one.
+"""
 
 import math
 from collections.abc import Sequence

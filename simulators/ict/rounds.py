@@ -2,7 +2,16 @@
 
 Nothing sent at `t` arrives before `t + L`, where L is the least latency. So in each round a simulator
 may work through everything before the others' next work plus L. Electrical steps and faults have no
-latency, and so bound every round. docs/architecture.md has the whole argument.
+latency, and so bound every round. Idle time is skipped.
+
+- A simulator that sends something which could provoke an answer stops L after that.
+- Controllers sit out the round of an electrical step, unless a fault or a write to the file falls there. The next
+  round comes a millisecond later, and has what the step brought them.
+- A message that its receiver only notes (`passive`) wakes nobody. It is handled in time order at the next round.
+- With `ict.processing_ms`, a message's turn depends on all that arrives before it. So no simulator works beyond the
+  earliest work of all, its own included, plus L.
+- Simultaneous messages, and the logs, are ordered by a fixed key.
+- `ict.lockstep` shrinks the window to 1 ms, and ignores `passive`.
 """
 
 from collections import Counter

@@ -23,14 +23,24 @@ class Signal(Table):
     """A column or a constant. A bare name or number in a contract is short for one of these."""
 
     column: str | int | None = None
+    """The column's name, or its number from 1."""
     value: float | None = Field(None, ge=-1e100, le=1e100)
+    """Or a constant."""
     file: str | None = None
+    """Another file, relative to the contract."""
     unit: str | None = None
+    """The column's unit, over what the file says."""
     scale: float = Field(1.0, ge=-1e12, le=1e12)
+    """A factor, such as -1 for the other sign. A `baseline` in the meter's sign needs it too."""
     shift_s: float = Field(0.0, ge=-1e8, le=1e8)
+    """Added to its times, for a clock that was off."""
     align: Literal["hold", "linear", "mean"] = "hold"
+    """How it is brought to the times of `measured`. With `hold` its latest value counts, and `linear` interpolates.
+    `mean` averages it over each measured step, which suits a meter that reports means against a faster signal."""
     max_gap_s: float | None = Field(None, gt=0, allow_inf_nan=True)
+    """The longest step between rows that is no gap. `inf` suits a log that holds only changes."""
     read: ReadOptions | None = None
+    """How to read its file. With no `file`, this is laid over the contract's `read`."""
 
 
 def _column(given: Any) -> Any:
@@ -91,50 +101,90 @@ class Period(Table):
 
 
 class Service(Table):
-    """`KEYS` says which of these each kind takes, and docs/verification.md what they mean."""
+    """`KEYS` says which of these each kind takes."""
 
     kind: Literal["tracking", "band", "cap", "fcr", "powermax", "pjm"]
+    """`tracking`, `band`, `cap`, `powermax`, `fcr` or `pjm`."""
     measured: Column
+    """The column that is judged."""
     baseline: Quantity | None = None
+    """Taken off the measurement first, such as a schedule."""
     unit: str | None = None
+    """The unit of the contract's numbers and of the results, to which columns are converted. By default that of
+    `measured`, except that `fcr` and `powermax` turn energy into power."""
     due: list[Period] | None = Field(None, min_length=1)
+    """The periods in which the service counts, each with `start`, `end` and optionally `days`. By default, always."""
     active: Column | None = None
+    """A column. The service is due only where it is not 0."""
     excused: list[Period] = Field(default_factory=list)
+    """Periods in which the service does not count."""
     min_coverage: Share = 0.0
+    """The least share of the due time that must have data."""
 
     reference: Quantity | None = None
+    """`tracking` and `pjm`: what is to be followed."""
     low: Quantity | None = None
+    """`band`: its lower edge."""
     high: Quantity | None = None
+    """`band`: its upper edge."""
     max: Quantity | None = None
+    """`cap` and `powermax`: the upper limit."""
     min: Quantity | None = None
+    """`cap`: the lower limit."""
     tolerance: Quantity | None = None
+    """How far from the ideal is acceptable, on both sides."""
     tolerance_above: Quantity | None = None
+    """The same for one side."""
     tolerance_below: Quantity | None = None
+    """The same for one side."""
     tolerance_share: Amount | None = Field(None, le=100)
+    """The same as a share of the ideal, or for `fcr` of the bid. With both, the larger counts. For `fcr` and
+    `powermax` it is 0.01 by default."""
     response_s: Amount | None = Field(None, le=86400)
+    """`tracking`: any reference of the last so many seconds is acceptable too. `fcr`: the time for the full response,
+    30 by default."""
     dead_start_s: Seconds | None = None
+    """The time at the start of an activation in which nothing is due. For `powermax`, 900 by default."""
     dead_end_s: Seconds | None = None
+    """The same at its end. For `powermax`, 300 by default."""
 
     frequency: Column | None = None
+    """`fcr`: the column of the frequency."""
     bid: Quantity | None = None
+    """`fcr`: the reserve that was sold."""
     nominal_hz: float = Field(50.0, gt=0, le=1000)
+    """`fcr`: the frequency at which nothing is due."""
     dead_band_hz: Amount = 0.02
+    """`fcr`: the deviation up to which nothing is due."""
     full_hz: float = Field(0.2, ge=1e-6)
+    """`fcr`: the deviation at which the whole bid is due."""
 
     score_weights: list[Share] = Field([1 / 3] * 3, min_length=3, max_length=3)
+    """`pjm`: the weights of the score's three parts."""
     min_score: Share = PASS_MARK
+    """`pjm`: the score that each hour must reach."""
 
     max_eta: Amount | None = None
+    """The limit for the index of that name."""
     max_epsilon: Amount | None = None
+    """The limit for the index of that name."""
     max_ndc: int | None = Field(None, ge=0)
+    """The limit for the index of that name."""
     max_rms_error: Amount | None = None
+    """The limit for the index of that name."""
     max_response_time_s: Amount | None = None
+    """The limit for the index of that name."""
     max_response_spread_s: Amount | None = None
+    """The limit for the index of that name."""
     min_slope: float | None = None
+    """The limit for the index of that name."""
     min_correlation: float | None = Field(None, ge=-1, le=1)
+    """The limit for the index of that name."""
 
     weight: Share | None = None
+    """Its part in the totals. The weights of each side sum to 1, and are equal if none is given."""
     beneficiary: Literal["grid", "owner"] = "grid"
+    """The side in whose totals it counts: `grid` or `owner`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -153,7 +203,9 @@ class Service(Table):
 class Contract(Table):
     services: dict[str, Service] = Field(min_length=1, max_length=1000)
     zone: Annotated[str | None, AfterValidator(known_zone)] = None
+    """The time zone of the contract's own times. By default, that of the data."""
     grid_share: Share | None = None
+    """The weight of the grid's side against the owners' in the totals. By default 0.5."""
     read: ReadOptions = ReadOptions()
 
     def weights(self) -> dict[str, float]:

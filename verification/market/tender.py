@@ -32,17 +32,26 @@ RANGES = {
 
 
 class Tender(Table):
-    """docs/market.md says what each key means."""
+    """What a buyer asks for, and the rules by which bids are chosen."""
 
     rise_s: float = Field(ge=1e-6, le=1e9)
+    """The time in which the ideal response ramps to the volume."""
     duration_s: float = Field(ge=1e-6, le=1e9)
+    """When it ends, counted from the start."""
     volume_mw: float = Field(ge=1e-6, le=1e9)
+    """The volume that is wanted."""
     weights: list[Share] = Field(list(WEIGHTS), min_length=3, max_length=3)
+    """The weights of rise time, duration and volume in a bid's capability. They sum to 1."""
     min_record: Share = 0.0
+    """Bids with a lower record are left out."""
     min_reliable_share: float = Field(0.0, ge=0, le=100)
+    """The accepted volumes, each times its record, must reach this share of the tender."""
     cover: Literal["response", "volume"] = "response"
+    """What the accepted bids must cover: the ideal `response` at every instant, or the `volume` alone."""
     scale_by_volume: bool = False
+    """Whether a bid's capability is multiplied by its share of the volume."""
     time_limit_s: float = Field(60, gt=0)
+    """How long the search may take."""
     read: ReadOptions = ReadOptions()
 
     @field_validator("weights")

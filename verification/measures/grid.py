@@ -15,12 +15,18 @@ LIMITS = {"max_loading": 1.0, "min_vm_pu": 0.9, "max_vm_pu": 1.1}  # for files t
 
 class GridMetrics(TypedDict, total=False):
     max_loading: Annotated[Number, "Highest loading of a branch"]
+    """The highest loading of any line or transformer, as a share of its rating. It is null if a device or someone
+    else's simulator takes the grid's place."""
     worst_branch: Annotated[str | None, "That branch"]
+    """That branch's name."""
     branch_overload_s: Annotated[Number, "A branch over its rating (s)"]
+    """The time with any branch over `grid.max_loading`."""
     grid_min_vm_pu: Annotated[Number, "Lowest voltage in the grid (pu)"]
     grid_max_vm_pu: Annotated[Number, "Highest voltage in the grid (pu)"]
     voltage_violation_s: Annotated[Number, "A voltage outside its limits (s)"]
+    """The time with any bus outside `grid.min_vm_pu` to `grid.max_vm_pu`."""
     failed_power_flows: Annotated[int, "Failed power flows"]
+    """The steps without a solution."""
 
 
 @dataclass(frozen=True)

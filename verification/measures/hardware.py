@@ -25,6 +25,7 @@ class DeviceMetrics(TypedDict):
     protocol: Annotated[str, "Protocol"]
     emulated: Annotated[bool, "Emulated"]
     rms_error_kw: Annotated[Number, "RMS error (kW)"]
+    """The RMS difference between its power and its model's."""
     mean_error_kw: Annotated[Number, "Mean error (kW)"]
     max_error_kw: Annotated[Number, "Greatest error (kW)"]
     missing: Annotated[int, "Missing steps"]

@@ -27,11 +27,12 @@ CAPACITIES = [f"Cap_{product.tag}" for product in PRODUCTS.values()]
 
 class LogSettings(Table):
     power: str | int | None = None
-    """The column of the power, by name or by number from 1."""
+    """The column of the power, by name or by number from 1. By default `InsAcPow`, in MW, or the only power."""
     frequency: str | int | None = None
-    """The column of the applied frequency."""
+    """The column of the applied frequency. By default `ApplFreqSig`, or the only frequency."""
     baseline: Literal[False] | str | int | None = None
-    """The column of the baseline, or false to use none."""
+    """The column of the power without the reserve, or false to use none. By default `CalcBaseline`, in MW, or the
+    only one with "baseline" in its name."""
     scale: Literal[1, -1] = 1
     """-1 if the power and its baseline count consumption."""
     meter_lag_s: float = Field(0, ge=0, le=60)

@@ -1,4 +1,4 @@
-"""The rules' requirements, each as a value against a limit. docs/nordic-fcr.md states them."""
+"""The rules' requirements, each as a value against a limit. docs/reference/nordic-rules.md states them."""
 
 import math
 from dataclasses import dataclass

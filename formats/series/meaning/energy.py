@@ -1,4 +1,8 @@
-"""Energy per row and running registers: telling them apart, and the energy of each step from either."""
+"""Energy per row and running registers: telling them apart, and the energy of each step from either.
+
+From nine rows on, two shapes settle it, with a warning. Rises within a fifth of each other, on a reading over 20 times
+their size, are a register's. A column named for PV that rises from 0 within eight hours is energy per row.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The harm that generated units would do to the rest of the grid, against that grid without them."""
+"""The harm that generated units would do to the rest of the grid, against that grid without them.
+
+It is looked for at the start and at the peak, with all aggregators and without the cheapest. Until the relief comes, a
+voltage may be 0.01 pu past its limit. For the import, 0.005 pu of harm is accepted among the customers.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Someone else's mosaik simulator as the grid, the DSO or a controller. docs/simulators.md gives each role."""
+"""Someone else's mosaik simulator as the grid, the DSO or a controller. See docs/reference/simulators.md."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Our values as JSON, for simulators in other processes. docs/simulators.md describes both forms.
+"""Our values as JSON, for simulators in other processes. docs/reference/simulators.md describes both forms.
 
 The exact form keeps every type, and so every bit of a result. The plain form is for any language.
 """

@@ -1,4 +1,4 @@
-"""The election study's metrics, from the run file alone. docs/election.md defines each."""
+"""The election study's metrics, from the run file alone."""
 
 from typing import Annotated, TypedDict
 
@@ -16,13 +16,20 @@ from aggbench.verification.verdicts.cautions import lasting
 class Takeover(TypedDict, total=False):
     fault_s: Annotated[Number, "Fault at (s)"]
     takeover_s: Annotated[Number, "Takeover, until all agree again (s)"]
+    """From the fault until the nodes agree again; 0 if no leader changed."""
     messages: Annotated[int | None, "Messages for the takeover"]
+    """The messages for that."""
     restoration_s: Annotated[Number, "Delivery back in the band after (s)"]
+    """From the fault until delivery is in the band for `service.hold_s`, or until the next disturbance or the end.
+    Null if it never left the band, but the run ended within `aggregator.lease_s` of the takeover."""
     lost_share_kw: Annotated[Number, "Share of the units struck (kW)"]
+    """The relief that the units which were struck had been giving."""
     band_excess_kw: Annotated[Number, "Furthest outside the band meanwhile (kW)"]
+    """How far outside the band delivery was until it was restored."""
     rms_before_kw: Annotated[Number, "RMS deviation before the fault (kW)"]
     rms_fault_kw: Annotated[Number, "RMS deviation from the fault on (kW)"]
     rms_recovery_kw: Annotated[Number, "RMS deviation in recovery (kW)"]
+    """The RMS deviation from the fault until restored. Each change of the request adds to an RMS."""
     rms_restored_kw: Annotated[Number, "RMS deviation once restored (kW)"]
     out_of_band_s: Annotated[Number, "Out of the band after the fault (s)"]
     unserved_kwh: Annotated[Number, "Under-delivered after the fault (kWh)"]
@@ -37,16 +44,25 @@ class FaultMetrics(Takeover):
 
 class Metrics(Takeover, total=False):
     settle_s: Annotated[Number, "First agreement on leaders (s)"]
+    """From the start until the nodes *agree*: every live node follows the one LC of its group, and every LC the one
+    SC. During a partition, that holds for each side. Times are by the nodes' own clocks."""
     start_messages: Annotated[int | None, "Messages to reach it"]
+    """The calls, answers, announcements and refusals for that, whether or not they arrive. Checks and their answers,
+    periodic announcements, probes, echoes, farewells and the service's own traffic are not counted."""
     regroup_s: Annotated[Number, "Steady after the first order to change, with the delays that were set (s)"]
+    """From the first order to change until the nodes agree. It is mostly the `delay_s` that the scenario sets."""
     steady_s: Annotated[Number, "Steady after the slowest node has acted on it (s)"]
+    """The same, from when the slowest node has acted on that order."""
     replace_s: Annotated[Number, "Slowest replacement of an LC that left (s)"]
+    """The longest that a group took to replace an LC that left it."""
     false_elections: Annotated[int, "False elections"]
+    """The terms of office that a node doubted while the leader was up and no link was cut."""
     live_nodes: Annotated[int, "Live nodes at the end"]
     supervisors: Annotated[list[str], "SC at the end"]
     local_controllers: Annotated[list[str], "LCs at the end"]
     min_vm_pu: Annotated[Number, "Lowest voltage (pu)"]
     faults: list[FaultMetrics]
+    """With several faults, the times and deviations above are the first one's, and this lists each one's."""
 
 
 def measure(run: RunFile) -> Metrics:

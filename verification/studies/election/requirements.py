@@ -1,4 +1,4 @@
-"""The election study's requirements. docs/verdicts.md states each."""
+"""The election study's requirements. docs/reference/verdicts.md states each."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""FCR's requirements. docs/verdicts.md states each."""
+"""FCR's requirements. docs/reference/verdicts.md states each."""
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.studies.fcr.metrics import Metrics, Response

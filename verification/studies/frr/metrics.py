@@ -18,7 +18,10 @@ REACHED = 0.9
 class Metrics(TypedDict, total=False):
     rms_kw: Annotated[Number, "Accuracy: RMS error while activated (kW)"]
     response_s: Annotated[Number, "Time to 90 % of the first request (s)"]
+    """The time until 90 % of the first request is delivered. At the usual step it is interpolated between samples half
+    a second apart. With devices, and in older run files, it is in whole steps."""
     unasked_s: Annotated[Number, "Longest delivery while nothing was requested (s)"]
+    """The longest spell with no request in which over a tenth of the largest request was delivered, in whole steps."""
     delivered_share: Annotated[Number, "Energy delivered, over that requested"]
     slope: Annotated[Number, "Slope of delivery against the request"]
     correlation: Annotated[Number, "Correlation of delivery and request"]
@@ -28,7 +31,10 @@ class Metrics(TypedDict, total=False):
     eta_owners: Annotated[Number, "Error for the owners, eta (0 is perfect)"]
     epsilon_owners: Annotated[Number, "Non-delivery to the owners, epsilon"]
     withheld_kwh: Annotated[Number, "Heat withheld from houses colder than their owners accept (kWh)"]
+    """How much less heat houses were given than their thermostats wanted, while they were colder than their owners
+    accept. With devices, and in older run files, it compares with a house that was never activated."""
     forced_kwh: Annotated[Number, "Heat forced on houses warmer than their owners accept (kWh)"]
+    """Likewise how much more, while they were warmer."""
 
 
 @dataclass(frozen=True)

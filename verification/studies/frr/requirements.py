@@ -1,4 +1,4 @@
-"""The FRR case's requirements. docs/verdicts.md states each."""
+"""The FRR case's requirements. docs/reference/verdicts.md states each."""
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.studies.frr.metrics import Metrics, Reserve

@@ -26,6 +26,7 @@ class Metrics(TypedDict, total=False):
     peak_in_window_kw: Annotated[Number, "Peak load while the cap counts (kW)"]
     eta_2014: Annotated[Number, "2014 index, the DSO's and the owners' services together"]
     owners_share_2014: Annotated[Number, "The owners' share of the 2014 index's square"]
+    """The share of that index's squared errors that are the owners'."""
     eta: Annotated[Number, "For the DSO: error, eta (0 is perfect)"]
     epsilon: Annotated[Number, "For the DSO: non-delivery index, epsilon"]
     ndc: Annotated[int | None, "For the DSO: steps past the tolerance"]

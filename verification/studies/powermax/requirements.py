@@ -1,4 +1,4 @@
-"""PowerMax's requirements. docs/verdicts.md states each."""
+"""PowerMax's requirements. docs/reference/verdicts.md states each."""
 
 import numpy as np
 

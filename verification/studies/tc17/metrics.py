@@ -21,14 +21,27 @@ class FaultMetrics(Recovery):
 
 class Metrics(Recovery, total=False):
     false_alarms: Annotated[int, "False alarms"]
+    """The `unresponsive` events that no fault explains."""
     eta: Annotated[Number, "For the DSO: error, eta (0 is perfect)"]
+    """The performance index of the DSO's service, from when the first request should have been met."""
     epsilon: Annotated[Number, "For the DSO: non-delivery, epsilon"]
+    """Its non-delivery index."""
     eta_owners: Annotated[Number, "For the owners: error, eta (0 is perfect)"]
+    """The performance index of every heater's comfort and every battery's and EV's charge, over the whole run. Each
+    unit's own limits are its ideal band."""
     epsilon_owners: Annotated[Number, "For the owners: non-delivery, epsilon"]
+    """Their non-delivery index."""
     cost_ratio: Annotated[Number, "Cost of the activations, over the cheapest"]
+    """What the activations cost at the offers' prices, over the cheapest way to get the same volume from the reachable
+    aggregators. One that has just returned, or got its units back, is left out for 30 s. Where delivery does not
+    follow an order in time, what was delivered counts."""
     shortfalls: Annotated[int, "Shortfalls reported"]
+    """How often the dispatch unit reported that it could not cover the demand."""
     overload_s: Annotated[Number, "Congestion point over its limit, from t0 (s)"]
+    """The time for which the congestion point is over its limit, or has no power flow. It includes the time before
+    t1."""
     faults: list[FaultMetrics]
+    """With several faults, the times and deviations above are the first one's, and this lists each one's."""
 
 
 def measure(run: RunFile) -> Metrics:

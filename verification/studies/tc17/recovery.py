@@ -1,4 +1,4 @@
-"""TC17's times and deviations for one fault. docs/tc17.md defines each."""
+"""TC17's times and deviations for one fault."""
 
 from typing import Annotated, TypedDict
 
@@ -22,21 +22,43 @@ COMPARABLE = 2.0  # times the deviation before the fault
 class Recovery(TypedDict, total=False):
     fault_s: Annotated[Number, "Fault at, t2 (s)"]
     detection_s: Annotated[Number, "Detection, t3 - t2 (s)"]
+    """From t2 to the dispatch unit's first `unresponsive` event on the target. An alarm belongs to the earliest fault
+    in force that can have caused it, or else to the last that ended."""
     reschedule_s: Annotated[Number, "Rescheduling, t4 - t2 (s)"]
+    """From t2 to the last `ack` to the first round of `activate` messages after t3."""
     restoration_s: Annotated[Number, "Restoration (s)"]
+    """From t2 until delivery is back in the band, from t4 on. It must stay there for `service.hold_s` in which the
+    fault bites or is over. With no t4, the search starts when the power itself caught up with the request."""
     detection_uncertainty_s: Annotated[Number, "Uncertainty of detection (s)"]
+    """The clock error, plus 1 ms for the log's resolution."""
     restoration_uncertainty_s: Annotated[Number, "Uncertainty of restoration (s)"]
+    """The same, plus one electrical step where a sample decides the time."""
     accuracy_ok: Annotated[bool | None, "Times good to 10 %"]
+    """Whether each uncertainty is within 10 % of its time. If not, the report says what to change."""
     classification: Annotated[str, "Fault classed as"]
+    """`none`, `temporary` or `permanent`, from the dispatch unit's events. An alarm that is still open at the end
+    counts as `temporary`."""
     rms_before_kw: Annotated[Number, "RMS deviation before the fault (kW)"]
+    """The RMS of delivered less requested, from when the service has settled after t1 until t2."""
     rms_fault_kw: Annotated[Number, "RMS deviation from t2 on (kW)"]
+    """The same from t2 to the end."""
     rms_recovery_kw: Annotated[Number, "RMS deviation in recovery (kW)"]
+    """The same from t3 until restored."""
     rms_restored_kw: Annotated[Number, "RMS deviation once restored (kW)"]
+    """The same once restored."""
     comparable: Annotated[bool | None, "Comparable to before"]
+    """Whether `rms_restored_kw` is at most twice `rms_before_kw`. It also holds if that RMS is at most half the mean
+    tolerance, leaving out the response time after each large step of the request."""
     exercised: Annotated[bool | None, "Fault exercised"]
+    """Whether the fault struck something with a share to lose, and then bit or was over for `service.hold_s`. A fault
+    *bites* while the merit order would ask the stranded aggregator for something else than it delivers, or than at t2,
+    by over twice the tolerance."""
     out_of_band_s: Annotated[Number, "Out of the band after t2 (s)"]
+    """The time outside the band after t2, so that a later relapse shows."""
     unserved_kwh: Annotated[Number, "Under-delivered after t2 (kWh)"]
+    """The energy short of the request after t2."""
     excess_kwh: Annotated[Number, "Over-delivered after t2 (kWh)"]
+    """The energy beyond it."""
 
 
 def fault_metrics(

@@ -1,4 +1,4 @@
-"""TC17's requirements. docs/verdicts.md states each."""
+"""TC17's requirements. docs/reference/verdicts.md states each."""
 
 import numpy as np
 

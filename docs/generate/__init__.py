@@ -1,0 +1,1 @@
+"""Writes docs/reference/generated/ from the source's own declarations: `make reference`."""
