@@ -173,8 +173,10 @@ class Hunt:
                 first = first or (trial, sighting)
                 if requirement := self._news(trial, sighting):
                     self._follow_up(runner, requirement, trial, sighting)
-                    if not self._quest.every or sighting.hung:  # each further hang would take as long to show
-                        outcome.stopped = "a controller hung" * (self._quest.every and outcome.runs < self._quest.runs)
+                    if not self._quest.every:
+                        return
+                    if sighting.hung and outcome.runs < self._quest.runs:  # each further hang would take as long
+                        outcome.stopped = "a controller hung"
                         return
         if first and not outcome.findings:
             self._repeated(*first)
