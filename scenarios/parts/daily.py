@@ -4,7 +4,6 @@ A shorter run sees the same days as the start of a longer one.
 """
 
 import numpy as np
-from scipy.signal import lfilter
 
 from aggbench.controllers.base import DAY_S
 from aggbench.formats.runfile.facts import UnitTable
@@ -16,6 +15,8 @@ Trip = tuple[float, float, float]  # when it leaves and returns, in seconds, and
 
 def wander(random: np.random.Generator, length: int, correlation_steps: float) -> np.ndarray:
     """Return a standard normal series that takes so many steps to forget."""
+    from scipy.signal import lfilter  # slow to import, and only the long studies need it
+
     memory = np.exp(-1 / correlation_steps)
     draws = random.standard_normal(length)
     draws[1:] *= np.sqrt(1 - memory**2)
