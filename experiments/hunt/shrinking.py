@@ -43,6 +43,7 @@ class Shrinker:
         self._first(self._without_later_faults())
         self._first([replace(self.trial, transport=self._arena.transports[0])])
         ways = (
+            self._only_a_longer_delay,
             self._merged,
             self._closed_up,
             self._taking_its_place,
@@ -110,6 +111,18 @@ class Shrinker:
         strikes = self.trial.strikes
         for count in (1, 2)[: max(len(strikes) - 2, 0)]:
             yield from map(self.trial.with_strikes, combinations(strikes, count))
+
+    def _only_a_longer_delay(self) -> Iterator[Trial]:
+        """A controller may raise at messages out of order. Other faults then only make up for too short a delay."""
+        arena, strikes = self._arena, self.trial.strikes
+        if self.requirement != "runs" or len(strikes) < 2:
+            return
+        least_s = 2 * max(arena.period_s, arena.notice_s)
+        for strike in reversed(strikes):
+            if strike.kind == "delay":
+                length_s = min(max(strike.duration_s, least_s), arena.longest_s)
+                longer = replace(strike, duration_s=length_s, delay_ms=max(strike.delay_ms, round(1000 * least_s)))
+                yield arena.finished(self.trial.with_strikes([longer]))
 
     def _without_one(self) -> list[Trial]:
         count = len(self.trial.strikes)

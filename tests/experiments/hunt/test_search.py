@@ -137,6 +137,22 @@ def test_two_crashes_that_act_as_one_cut_become_one():
     assert shrunk(arena, crashes, lambda strikes: len(strikes) == 2 or "cut" in (s.kind for s in strikes)) == ["cut"]
 
 
+def test_a_cut_that_only_helps_a_short_delay_to_reorder_messages_is_shrunk_away():
+    arena = usual()
+    target = arena.targets["aggregator"][0]
+
+    def run(trial):
+        least_ms = 1000 if any(strike.kind == "cut" for strike in trial.strikes) else 1000 * arena.period_s
+        raises = any(strike.kind == "delay" and strike.delay_ms > least_ms for strike in trial.strikes)
+        return Sighting(Verdict({"runs": Check("failed" if raises else "passed", "")}, {}).data())
+
+    strikes = (Strike("cut", target, 18, 58), Strike("delay", target, 99, 1, delay_ms=1300))
+    trial = arena.finished(Trial(0, ((0.0, 50.0),), strikes, 0))
+    shrinker = Shrinker(arena, trial, run(trial), "runs", run)
+    shrinker.shrink()
+    assert [strike.kind for strike in shrinker.trial.strikes] == ["delay"]
+
+
 def test_a_fault_that_only_shifts_a_timer_is_shrunk_away():
     arena = usual()
     cut, crash = (
