@@ -52,10 +52,7 @@ class Timing:
 
 
 class Simulator(mosaik_api_v3.Simulator, Generic[S]):
-    """A simulator with one entity. A subclass fills in the table below, `setup` and `advance`.
-
-    Each names its own next step, and no input triggers one. Such steps are several times cheaper.
-    """
+    """A simulator with one entity. A subclass fills in the table below, `setup` and `advance`."""
 
     model: ClassVar[str]
     Setup: type[S]  # its settings, which may also be given as plain data
