@@ -1,5 +1,6 @@
 """The `aggbench` command: gathers the commands, and turns errors into messages and exit statuses."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -40,6 +41,7 @@ def build() -> typer.Typer:
 def main(args: list[str] | None = None) -> None:
     # Our matrices are small: threads only slow them, and could make sums depend on the machine.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(20_000)  # or the collector walks the libraries' objects again and again as they load
     if os.curdir not in sys.path:
         sys.path.append(os.curdir)  # last, so that "module:Class" finds the user's module and hides none of ours
     for stream in (sys.stdout, sys.stderr):

@@ -1,7 +1,9 @@
 """`run`, `report` and `export`."""
 
+import shlex
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -40,15 +42,14 @@ def run(
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of our output
         checked = _check_all(scenarios, parse_overrides(overrides or []) | ({} if seed is None else {"seed": seed}))
         names = _file_names([scenario.draft.name for scenario in checked])
-        folder = output_folder(out, checked[0].draft.name, names + [REPORT] * (not no_report), force)
+        folder = output_folder(out, checked[0].draft.name, names if no_report else [*names, REPORT], force)
     finished: list[Path] = []
     try:
-        for scenario, name in zip(checked, names, strict=True):
-            with redirect_stdout(sys.stderr):
-                _run_in_view(scenario, folder / name)
-            finished.append(folder / name)
+        with redirect_stdout(sys.stderr):
+            for file in _run_all({folder / name: scenario for name, scenario in zip(names, checked, strict=True)}):
+                finished.append(file)
     except Interrupted as stopped:
-        warn(f"Interrupted. The run so far is kept: aggbench report {stopped.file}")
+        warn(f"Interrupted. The run so far is kept: aggbench report {shlex.join(map(str, stopped.files))}")
         raise typer.Exit(130) from None
     except RunError:
         if finished:
@@ -85,6 +86,21 @@ def export(
         print_json({"files": written})
     else:
         print("\n".join(map(str, written)))
+
+
+def _run_all(runs: dict[Path, "Scenario"]) -> Iterator[Path]:
+    """Yield the file of each run that ends well."""
+    from aggbench.scenarios.engine.sidebyside import can_run_side_by_side, run_side_by_side
+
+    scenarios = list(runs.values())
+    if can_run_side_by_side(scenarios):
+        total_s = sum(scenario.settings.duration_s for scenario in scenarios)
+        with progress_bar(f"{len(scenarios)} scenarios", total_s, threaded=False) as progress:
+            yield from run_side_by_side(runs, progress)
+    else:
+        for file, scenario in runs.items():
+            _run_in_view(scenario, file)
+            yield file
 
 
 def _run_in_view(scenario: "Scenario", file: Path) -> None:

@@ -55,17 +55,23 @@ def warn(text: str) -> None:
 
 
 @contextmanager
-def progress_bar(title: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes how much is done. Off a terminal, nothing is shown."""
+def progress_bar(title: str, total: float, done: float = 0, threaded: bool = True) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes how much is done. Off a terminal, nothing is shown.
+
+    A process that forks must have no other thread. Unless `threaded`, the bar is drawn at each call instead.
+    """
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
 
     # A batch's runs may end minutes apart, and the time left needs several of them.
     console, hidden = Console(stderr=True), not sys.stderr.isatty()
-    with Progress(console=console, speed_estimate_period=3600, transient=True, disable=hidden) as progress:
+    progress = Progress(
+        console=console, auto_refresh=threaded, speed_estimate_period=3600, transient=True, disable=hidden
+    )
+    with progress:
         task = progress.add_task(escape(title), total=total, completed=int(done))
-        yield lambda now: progress.update(task, completed=now)
+        yield lambda now: progress.update(task, completed=now, refresh=not threaded)
 
 
 def _shown(cell: Any) -> str:

@@ -35,11 +35,11 @@ Watch = Callable[[float, Row, Lab], None]
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM stopped a run. `file` holds the run so far."""
+    """Ctrl-C or SIGTERM stopped a run. `file` holds the run so far, and `files` those of its command."""
 
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: Path, *others: Path) -> None:
         super().__init__(str(file))
-        self.file = file
+        self.file, self.files = file, (file, *others)
 
 
 def run_scenario(scenario: Scenario, file: Path, progress: Progress | None = None, watch: Watch | None = None) -> None:
