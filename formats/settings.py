@@ -127,7 +127,8 @@ def _nearest_key(model: type[BaseModel], place: tuple[str | int, ...]) -> str:
     for part in place[:-1]:
         if isinstance(part, str) and part in table.model_fields:
             table = _inner_model(table.model_fields[part].annotation) or table
-    word, prefix = str(place[-1]), _dotted(place[:-1]) + "." * (len(place) > 1)
+    word = str(place[-1])
+    prefix = f"{_dotted(place[:-1])}." if len(place) > 1 else ""
     cure = suggest(word, table.model_fields)
     if cure.startswith("did"):
         return cure.replace("mean ", f"mean {prefix}", 1)

@@ -44,7 +44,8 @@ def pjm_scores(
 
 def pjm_qualified(scores: ArrayLike, pass_mark: float = PASS_MARK) -> bool:
     """Whether three tests in a row were passed."""
-    return "1" * TESTS_TO_QUALIFY in "".join("01"[passed] for passed in (floats(scores) >= pass_mark).tolist())
+    passed = (floats(scores) >= pass_mark).tolist()
+    return any(sum(passed[first : first + TESTS_TO_QUALIFY]) == TESTS_TO_QUALIFY for first in range(len(passed)))
 
 
 def _by_hour(time_s: FloatArray, response: FloatArray, signal: FloatArray) -> tuple[np.ndarray, FloatArray, FloatArray]:

@@ -90,8 +90,10 @@ def hunt(
         watcher = Watcher(partial(progress_bar, checked.draft.name), warn)
         outcome = run_hunt(checked, Quest(runs, seed, every), Where(out, workers, scheduler, force=force), watcher)
     if as_json:
-        for text in (*sorted(outcome.mistakes), *[UNSTEADY] * (not outcome.repeats)):
+        for text in sorted(outcome.mistakes):
             warn(text)
+        if not outcome.repeats:
+            warn(UNSTEADY)
         print_json({key: getattr(outcome, key) for key in ("runs", "report", "found", "tried", "repeats")})
     else:
         if not outcome.findings:

@@ -58,7 +58,9 @@ def messages() -> Iterator[str]:
     for kind in KINDS:
         yield f"## `{kind.name}`, from the {' or '.join(kind.senders)} to the {kind.receiver}"
         yield f"Studies: {kind.studies}."
-        rows = ((f"`{key.name}`{', optional' * key.optional}", key.shape.value, key.meaning) for key in kind.fields)
+        rows = (
+            (f"`{key.name}`{', optional' if key.optional else ''}", key.shape.value, key.meaning) for key in kind.fields
+        )
         yield table(("Key", "Holds", "Meaning"), rows)
 
 

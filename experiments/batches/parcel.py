@@ -103,7 +103,8 @@ def _commands(data: Mapping[str, Any]) -> dict[str, tuple[Path, list[str]]]:
 
 def _name(path: Path) -> str:
     whole = path.parent.resolve() / path.name if path.name not in ("", "..") else path.resolve()
-    return "/".join([file_stem(whole.drive)] * bool(whole.drive) + list(whole.parts[1:]))
+    below_root = "/".join(whole.parts[1:])
+    return f"{file_stem(whole.drive)}/{below_root}" if whole.drive else below_root
 
 
 def _imports(source: bytes) -> Iterator[str]:

@@ -41,7 +41,7 @@ def generators_of(matrix: np.ndarray) -> list[str]:
     for column, mask in enumerate(masks):
         if column not in base:
             word = [factor for bit, factor in enumerate(base) if mask >> bit & 1]
-            sign = "-" * bool(matrix[0, word].prod() != matrix[0, column])
+            sign = "" if matrix[0, word].prod() == matrix[0, column] else "-"
             generators.append(f"{LETTERS[column]}={sign}{''.join(LETTERS[factor] for factor in word)}")
     return generators
 

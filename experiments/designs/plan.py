@@ -9,6 +9,7 @@ from aggbench.experiments.designs.design import Design, as_written
 from aggbench.experiments.designs.fractions import LETTERS
 from aggbench.experiments.effects.blocks import Blocks
 from aggbench.experiments.effects.terms import Alias, Cells, columns_of, in_brief
+from aggbench.formats.phrases import counted
 from aggbench.scenarios.engine.template import toml_value
 from aggbench.verification.report.page import Table
 
@@ -54,12 +55,12 @@ class Plan:
     def text(self) -> str:
         design, layout = self.design, self.layout
         details = [
-            f" of resolution {layout.resolution}" * bool(layout.resolution),
-            f" ({', '.join(layout.generators)})" * bool(layout.generators),
-            f", with {layout.centre_points} at the centre" * bool(layout.centre_points),
+            f" of resolution {layout.resolution}" if layout.resolution else "",
+            f" ({', '.join(layout.generators)})" if layout.generators else "",
+            f", with {layout.centre_points} at the centre" if layout.centre_points else "",
         ]
-        runs = f"{len(layout.cells):,} cells x {design.replicates:,} replicate{'s' * (design.replicates > 1)}"
-        clear = " No estimate has an alias." * (not any(self.aliases.values()))
+        runs = f"{len(layout.cells):,} cells x {counted(design.replicates, 'replicate')}"
+        clear = "" if any(self.aliases.values()) else " No estimate has an alias."
         return f"A {KINDS[layout.kind]}{''.join(details)} on {design.base.name}: {runs} = {design.total:,} runs.{clear}"
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from aggbench.experiments.effects.analysis import Analysis, Response
+from aggbench.experiments.effects.analysis import Analysis, Effect, Response
 from aggbench.experiments.effects.terms import Cells, Column
 from aggbench.verification.report.figures import BLUE, COLOURS, GREY, RED, Trace, figure, line, text, values
 from aggbench.verification.report.page import Figure, show
@@ -43,7 +43,8 @@ def main_effects(cells: Cells, response: Response, title: str, label: str) -> Fi
         names, means, _ = _means([column], response)
         x = start + np.arange(len(means))
         traces.append(line(column.name, x, means, COLOURS[number % len(COLOURS)], mode="lines+markers"))
-        ticks |= {int(at): n + " (none)" * bool(np.isnan(m)) for at, n, m in zip(x, names[0], means, strict=True)}
+        for at, name, mean in zip(x, names[0], means, strict=True):
+            ticks[int(at)] = f"{name} (none)" if np.isnan(mean) else name
         start += len(means) + 1
     axis = {"tickvals": list(ticks), "ticktext": [*map(text, ticks.values())], "zeroline": False}
     return figure(title, traces, label, "", height=420, xaxis=axis, showlegend=True)
@@ -54,7 +55,7 @@ def heat_map(cells: Cells, response: Response, pair: Sequence[int], label: str, 
     down, across = columns = [cells.columns[number] for number in pair]
     (rows, tops), means, never = _means(columns, response, ranged=False)
     notes = [
-        [(f"{mean:.3g}" if mean == mean else "") + f"<br>{n} never" * bool(n) for mean, n in zip(*row, strict=True)]
+        [_cell_note(mean, count) for mean, count in zip(*row, strict=True)]
         for row in zip(means.tolist(), never.tolist(), strict=True)
     ]
     trace: Trace = {"type": "heatmap", "z": [values(row) for row in means], "text": notes, "xgap": 1, "ygap": 1}
@@ -105,9 +106,11 @@ def _pareto(analysis: Analysis) -> Figure:
         "marker": {"color": [BLUE if effect.clear else GREY for effect in shown]},
         "error_x": {"array": values([effect.margin or 0 for effect in shown]), "thickness": 1, "width": 2},
     }
-    names = [f"{e.term.name[:60]}{'*' * bool(e.twins)} ({'-' if e.size < 0 else '+'})" for e in shown]
+    names = [f"{e.term.name[:60]}{_star(e)} ({'-' if e.size < 0 else '+'})" for e in shown]
     axes: dict[str, Any] = {"yaxis": _levels_axis(names), "xaxis": {"rangemode": "nonnegative"}}
-    title = "Pareto: blue stands out from the noise" + "; * may as well be an alias" * any(e.twins for e in shown)
+    title = "Pareto: blue stands out from the noise"
+    if any(effect.twins for effect in shown):
+        title += "; * may as well be an alias"
     return figure(title, [bars], "", "Size of the effect", height=420, **axes)
 
 
@@ -116,7 +119,7 @@ def _half_normal(analysis: Analysis) -> Figure:
     effects = analysis.effects[::-1]
     quantiles = ndtri(0.5 + 0.5 * (np.arange(len(effects)) + 0.5) / len(effects))
     sizes = np.array([abs(effect.size) for effect in effects])
-    names = [text(effect.term.name) + "*" * bool(effect.twins) for effect in effects]
+    names = [text(effect.term.name) + _star(effect) for effect in effects]
     labelled = [effect.clear and len(effects) - at <= MOST_LABELS for at, effect in enumerate(effects)]
     points = {
         "type": "scatter",
@@ -142,3 +145,12 @@ def _interaction(cells: Cells, response: Response, pair: Sequence[int], label: s
         for at, name in enumerate(names)
     ]
     return figure(f"{across.name} by {lines.name}", traces, label, across.name, height=420, xaxis=_levels_axis(ticks))
+
+
+def _cell_note(mean: float, never: int) -> str:
+    note = "" if np.isnan(mean) else f"{mean:.3g}"
+    return f"{note}<br>{never} never" if never else note
+
+
+def _star(effect: Effect) -> str:
+    return "*" if effect.twins else ""

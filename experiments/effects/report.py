@@ -5,6 +5,7 @@ import numpy as np
 from aggbench.experiments.effects.analysis import METHODS, Analysis
 from aggbench.experiments.effects.figures import figures_of
 from aggbench.experiments.effects.terms import Cells, in_brief
+from aggbench.formats.phrases import abridged
 from aggbench.verification.report.page import Finding, Section, Table, show
 
 MOST_ROWS, MOST_NAMED = 40, 5
@@ -20,14 +21,14 @@ def finding(analysis: Analysis) -> Finding:
     if failed:
         sentences.append(f"{failed:,} of {len(response.values):,} runs have no result.")
     if seen:
-        among = f" of the other {seen:,}" * bool(never or failed)
+        among = f" of the other {seen:,}" if never or failed else ""
         steady = not np.ptp(response.values[response.seen])
         if steady:
             sentences.append(f"It is {_rounded(analysis.mean)} in each{among or ' run'}.")
         else:
             sentences += [f"The mean{among} is {_rounded(analysis.mean)}.", _largest(analysis)]
     if analysis.confounded:
-        sentences.append(f"Confounded with the blocks, and so not estimated: {_some(analysis.confounded, 12)}.")
+        sentences.append(f"Confounded with the blocks, and so not estimated: {abridged(analysis.confounded, 12)}.")
     return Finding(response.name, " ".join(filter(None, sentences)))
 
 
@@ -41,7 +42,7 @@ def told_apart(analysis: Analysis) -> str:
     kept = f"the main effects of {', '.join(mains)}" if mains else "no main effects"
     return (
         f"The remaining rows tell apart {kept}, and the other terms of the table, each with the aliases shown there. "
-        f"They cannot give {_some(analysis.lost, 12)}."
+        f"They cannot give {abridged(analysis.lost, 12)}."
     )
 
 
@@ -52,7 +53,7 @@ def effects_table(analysis: Analysis) -> Table:
             in_brief(effect.aliases, 3),
             _rounded(effect.size),
             None if effect.margin is None else f"+- {_rounded(effect.margin)}",
-            "yes" * effect.clear,
+            "yes" if effect.clear else "",
         ]
         for effect in analysis.effects[:MOST_ROWS]
     ]
@@ -66,7 +67,7 @@ def how_made(analysis: Analysis) -> str:
         blocks * (analysis.blocks > 1),
         METHODS[analysis.method],
         told_apart(analysis),
-        f"{hidden} smaller effects are not listed." * (hidden > 0),
+        f"{hidden} smaller effects are not listed." if hidden > 0 else "",
     ]
     return " ".join(filter(None, parts))
 
@@ -87,10 +88,6 @@ def _rounded(value: float | None) -> str:
     return show(value and float(f"{value:.4g}") + 0.0)
 
 
-def _some(names: list[str], most: int) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
-
-
 def _largest(analysis: Analysis) -> str:
     if analysis.method == "none":
         return ""
@@ -98,9 +95,9 @@ def _largest(analysis: Analysis) -> str:
     named = [effect for effect in clear[:MOST_NAMED] if abs(effect.size) >= NEGLIGIBLE * abs(clear[0].size)]
     parts = []
     for effect in named:
-        twins = f"; it may as well be {_some([*map(str, effect.twins)], 3)}" * bool(effect.twins)
-        parts.append(f"{effect.term.name} ({'+' * (effect.size > 0)}{_rounded(effect.size)}{twins})")
-    rest = f" and {len(clear) - len(named)} smaller" * (len(clear) > len(named))
+        twins = f"; it may as well be {abridged([*map(str, effect.twins)], 3)}" if effect.twins else ""
+        parts.append(f"{effect.term.name} ({'+' if effect.size > 0 else ''}{_rounded(effect.size)}{twins})")
+    rest = f" and {len(clear) - len(named)} smaller" if len(clear) > len(named) else ""
     return f"What stands out from the noise: {', '.join(parts)}{rest}." if clear else "No effect stands out."
 
 

@@ -72,7 +72,9 @@ class Alias:
         return round(abs(self.share), 2) == 1
 
     def __str__(self) -> str:
-        return f"{'-' * (self.share < 0)}{self.term.name}" if self.whole else f"{self.share:.2f} {self.term.name}"
+        if not self.whole:
+            return f"{self.share:.2f} {self.term.name}"
+        return f"-{self.term.name}" if self.share < 0 else self.term.name
 
 
 class Cells:
@@ -178,7 +180,8 @@ def in_brief(aliases: Sequence[Alias], most: int = 4) -> str:
     shown = sorted((alias for alias in aliases if alias.term.order <= lowest), key=lambda alias: not alias.whole)[:most]
     rest = len(aliases) - len(shown)
     higher = sum(alias.term.order > lowest for alias in aliases)
-    return ", ".join(map(str, shown)) + f" and {rest} {'of higher order' if rest == higher else 'more'}" * bool(rest)
+    said = ", ".join(map(str, shown))
+    return f"{said} and {rest} {'of higher order' if rest == higher else 'more'}" if rest else said
 
 
 def _matrix(terms: Sequence[Term]) -> np.ndarray:

@@ -13,6 +13,7 @@ from aggbench.experiments.hunt.arena import Arena
 from aggbench.experiments.hunt.coverage import Tally
 from aggbench.experiments.hunt.sighting import Sighting
 from aggbench.experiments.hunt.trial import Strike, Trial
+from aggbench.formats.phrases import counted
 from aggbench.formats.tomlfile import flatten
 from aggbench.scenarios.engine.template import toml_key, toml_value
 from aggbench.verification.verdicts.verdict import VerdictData, told_waived, waives_the_service
@@ -55,7 +56,8 @@ class Found:
     @property
     def story(self) -> str:
         faults = ", and ".join(map(_told, self.trial.strikes)) or "no fault strikes"
-        faults += ", over TCP" * (self.trial.transport == "tcp")
+        if self.trial.transport == "tcp":
+            faults += ", over TCP"
         when = "" if self.at_s is None else f" at {self.at_s:g} s"
         reason = self.sighting.verdict["requirements"][self.requirement]["reason"].rstrip(".")
         doubt = {
@@ -175,22 +177,27 @@ class HuntOutcome:
 
     @property
     def headline(self) -> str:
-        runs, count = f"{self.runs:,} run{'s' * (self.runs != 1)}", len(self.findings)
-        stopped = f" The hunt ended early: {self.stopped}." * bool(self.stopped)
-        if count:
-            return f"Found {count} failure{'s' * (count > 1)} in {runs}.{stopped}"
+        runs = counted(self.runs, "run")
+        stopped = f" The hunt ended early: {self.stopped}." if self.stopped else ""
+        if self.findings:
+            return f"Found {counted(len(self.findings), 'failure')} in {runs}.{stopped}"
+        idle = self.tried["inconclusive"]
+        said = f"Nothing was found in {runs}, of which {idle:,} {'was' if idle == 1 else 'were'} inconclusive."
+        if self.few_passed and not self.stopped:
+            said += f" That proves little, since the faults seldom bit. {WIDER}"
+        return f"{said} {self._what_was_tried()}{stopped}{told_waived(self.waived)}"
+
+    def _what_was_tried(self) -> str:
         tried, targets = self.tried, sum(map(len, self.tally.arena.targets.values()))
         kinds = ", ".join(kind for kind, count in tried["kinds"].items() if count) or "no fault"
-        pairs = f", and {tried['pairs']} of {tried['possible_pairs']} pairs of faults close together"
-        idle = f"{tried['inconclusive']:,} {'was' if tried['inconclusive'] == 1 else 'were'} inconclusive"
-        doubt = f" That proves little, since the faults seldom bit. {WIDER}" * (self.few_passed and not self.stopped)
+        said = f"The hunt tried {kinds} on {len(tried['targets'])} of {counted(targets, 'target')}"
+        if tried["possible_pairs"]:
+            said += f", and {tried['pairs']} of {tried['possible_pairs']} pairs of faults close together"
         tcp = self.tally.transports["tcp"]
-        unjudged = f" No run put these to the test: {', '.join(self.unjudged)}." * bool(self.unjudged)
-        return (
-            f"Nothing was found in {runs}, of which {idle}.{doubt} The hunt tried {kinds} on "
-            f"{len(tried['targets'])} of {targets} target{'s' * (targets > 1)}{pairs * bool(tried['possible_pairs'])}."
-            f" {tcp:,} {'run was' if tcp == 1 else 'runs were'} over TCP.{unjudged}{stopped}{told_waived(self.waived)}"
-        )
+        said += f". {counted(tcp, 'run')} {'was' if tcp == 1 else 'were'} over TCP."
+        if self.unjudged:
+            said += f" No run put these to the test: {', '.join(self.unjudged)}."
+        return said
 
 
 def _told(strike: Strike) -> str:

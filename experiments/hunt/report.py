@@ -20,7 +20,8 @@ PAIRS = (
 def findings(hunt: HuntOutcome) -> list[Finding]:
     said = [Finding(hunt.name, hunt.headline, not hunt.findings, hunt.thin and not hunt.findings)]
     said += [Finding(found.scenario.name, found.story, False) for found in hunt.findings]
-    said += [Finding(hunt.name, UNSTEADY, amber=True)] * (not hunt.repeats)
+    if not hunt.repeats:
+        said.append(Finding(hunt.name, UNSTEADY, amber=True))
     return said + [Finding(hunt.name, mistake) for mistake in sorted(hunt.mistakes)]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypedDict
 
 from aggbench.experiments.suite.building import Case
+from aggbench.formats.phrases import counted
 from aggbench.verification.verdicts.verdict import Result, VerdictData, told_waived
 
 # A made-up demand leaves the grid in a made-up state, and some cases ask for more than anyone could give.
@@ -67,7 +68,7 @@ class CaseOutcome:
     def reason(self) -> str:
         """Why it did not pass: for each requirement, what the first seed to miss it says."""
         if self.result in ("passed", "skipped"):
-            return f"{self.case.about}." * (self.result == "skipped")
+            return f"{self.case.about}." if self.result == "skipped" else ""
         said: dict[str, str] = {}
         for seed in sorted(self.verdicts):
             for name, check in self.verdicts[seed]["requirements"].items():
@@ -121,7 +122,7 @@ class SuiteOutcome:
     def headline(self) -> str:
         seeds = len(self.outcomes[0].seeds)
         counts = ", ".join(f"{len(found)} {result}" for result in WORST_FIRST if (found := self.having(result)))
-        tried = f"{len(self.outcomes)} cases, each over {seeds} seed{'s' * (seeds > 1)}"
+        tried = f"{len(self.outcomes)} cases, each over {counted(seeds, 'seed')}"
         said = f"{self.result.capitalize()}. Of {tried}: {counts}."
         if failed := dict.fromkeys(name for outcome in self.outcomes for name in outcome.failed):
             said += f" Requirements not met: {', '.join(failed)}."

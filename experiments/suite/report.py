@@ -63,7 +63,7 @@ def write_junit(suite: SuiteOutcome, path: Path) -> None:
     """An inconclusive case is an error, so that no CI takes it for a pass."""
     tags = {"failed": "failure", "inconclusive": "error", "skipped": "skipped"}
     rows = [
-        (o.case.name, o.result, o.reason, f"Repeat it with: aggbench run {o.scenario}" * bool(o.scenario))
+        (o.case.name, o.result, o.reason, f"Repeat it with: aggbench run {o.scenario}" if o.scenario else "")
         for o in suite.outcomes
     ]
     if suite.result == "inconclusive" and not suite.having("inconclusive"):
@@ -95,7 +95,7 @@ def _overall(outcome: CaseOutcome) -> Coloured:
 def _cell(outcome: CaseOutcome, requirement: str) -> Coloured:
     results = outcome.results(requirement)
     result = worst(results)
-    some = f" {results.count(result)}/{len(results)}" * (result != "passed" and len(results) > 1)
+    some = f" {results.count(result)}/{len(results)}" if result != "passed" and len(results) > 1 else ""
     return coloured(result, "-" if result == "skipped" else f"{result}{some}")
 
 

@@ -181,4 +181,6 @@ def _refuse(sheet: Sheet, lines: np.ndarray, column: int, name: str, advice: str
 def bad_cells(sheet: Sheet, lines: np.ndarray, column: int, name: str, advice: str) -> list[str]:
     """Return a problem for each of the first few lines, and a count of the rest."""
     shown = [f"line {line + 1}: {name} is {sheet.cell(line, column)[:60]!r}; {advice}" for line in lines[:MAX_SHOWN]]
-    return shown + [f"{name}: and so on, in {len(lines) - MAX_SHOWN:,} more lines"] * (len(lines) > MAX_SHOWN)
+    if len(lines) > MAX_SHOWN:
+        shown.append(f"{name}: and so on, in {len(lines) - MAX_SHOWN:,} more lines")
+    return shown

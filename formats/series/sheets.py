@@ -42,7 +42,9 @@ class Sheet:
     def __init__(self, path: Path, data: bytes | bytearray, separator: str, layout: str) -> None:
         self.path, self.layout = path, layout
         self._data = data if isinstance(data, bytearray) else bytearray(data)
-        self._data += b"\n" * (not data.endswith(b"\n")) + bytes(MAX_CELL)
+        if not data.endswith(b"\n"):
+            self._data += b"\n"
+        self._data += bytes(MAX_CELL)
         self._bytes = np.frombuffer(self._data, np.uint8)
         cells = self._data.count(ord(separator)) + self._data.count(b"\n")
         self._edges = np.full(cells + 1, -1, np.int32)  # cell i lies between edges i and i + 1

@@ -101,7 +101,7 @@ def _read_embedded(grid: GridModel, gathered: Gathered) -> None:
         profile = table.profile[element.index] if "profile" in table else None
         if element.movable and isinstance(profile, str) and profile:
             kva, is_load = complex(grid.element_kva[element.number]), element.kind == "load"
-            active = place(element, profile + "_pload" * is_load)
+            active = place(element, f"{profile}_pload" if is_load else profile)
             reactive = place(element, f"{profile}_qload") if is_load else 0
             gathered.followers[element.number] = Follower(element.number, kva.real, active, kva.imag, reactive)
     if not gathered.followers:

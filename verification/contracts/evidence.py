@@ -61,7 +61,8 @@ class Files:
         columns: dict[str, TimeSeries] = {}
         for key, signal in signals.items():
             if signal.value is None:
-                with problems.under(f"{place}.{key}" + ".file" * bool(signal.file)), _own_cures(key, signal, place):
+                where = f"{place}.{key}.file" if signal.file else f"{place}.{key}"
+                with problems.under(where), _own_cures(key, signal, place):
                     columns[key] = self._series(key, signal)
         if len(problems.found) > before:
             return None

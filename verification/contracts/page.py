@@ -128,7 +128,8 @@ def _term(source: str | None, value: Any) -> str:
     if isinstance(value, dict):
         return show(value["value"]) if "value" in value else " ".join(f"{k} {show(v)}" for k, v in value.items())
     if isinstance(value, list):
-        return "; ".join([*(_term(None, item) for item in value[:20]), *["..."] * (len(value) > 20)])
+        shown = "; ".join(_term(None, item) for item in value[:20])
+        return f"{shown}; ..." if len(value) > 20 else shown
     return show(value)
 
 

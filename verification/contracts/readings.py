@@ -27,7 +27,9 @@ def reading_of(read: TimeSeries, used: TimeSeries, signal: Signal) -> Reading:
         unit_from += f", scaled by {signal.scale:g}"
     chosen = f"where {where}" if (where := read.found.get("where")) else "all"
     rows = f"{chosen}: {len(read.values):,}, from {read.time(0)} to {read.time(-1)}"
-    times = _times(read, used) + f", shifted by {signal.shift_s:g} s" * bool(signal.shift_s)
+    times = _times(read, used)
+    if signal.shift_s:
+        times += f", shifted by {signal.shift_s:g} s"
     return Reading(read.column, read.path.name, (unit and unit.name) or None, unit_from, _zone(read), times, rows)
 
 

@@ -52,8 +52,9 @@ def score(service: Service, evidence: Evidence, place: str, problems: Problems) 
     if not weights_s.any():
         end = evidence.clock.label(time_s[-1] + evidence.lengths_s[-1])
         data = f"the data, which runs from {evidence.clock.label(time_s[0])} to {end}"
-        dead = f" and its dead times ({service.dead_start_s or 0:g} s, {service.dead_end_s or 0:g} s)"
-        advice = "check when it is due or excused" + dead * bool(service.dead_start_s or service.dead_end_s)
+        advice = "check when it is due or excused"
+        if service.dead_start_s or service.dead_end_s:
+            advice += f" and its dead times ({service.dead_start_s or 0:g} s, {service.dead_end_s or 0:g} s)"
         problems.add(place, f"is never due: its periods have no overlap in time with {data}; {advice}")
         return None
     unscored = (weights_s == 0) | np.isnan(values.get("active", 0.0)) | np.isnan(qos)

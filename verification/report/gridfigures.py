@@ -5,6 +5,7 @@ from itertools import cycle
 
 import numpy as np
 
+from aggbench.formats.phrases import abridged
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.grid import GridState
 from aggbench.verification.measures.summaries import fault_marks
@@ -170,8 +171,8 @@ class GridMap:
         for number, ((name, fleet), colour) in enumerate(zip(fleets.items(), cycle(FLEET_COLOURS))):
             angle, labels = 2 * np.pi * (number + 0.25) / len(fleets), []
             for own in fleet.values():
-                named = ", ".join(units["name"][unit] for unit in own[:MAX_NAMED]) + ", ..." * (len(own) > MAX_NAMED)
-                effect = f", effect {effects[own[0]]:g}" * ("effect" in units)
+                named = abridged([units["name"][unit] for unit in own], MAX_NAMED)
+                effect = f", effect {effects[own[0]]:g}" if "effect" in units else ""
                 labels.append(f"{text(name)}: {show(float(rated_kw[own].sum()))} kW{effect}<br>{text(named)}")
             places = self.places[list(fleet)] + AROUND * self.spans * [np.cos(angle), np.sin(angle)]
             sizes = [round(4 + 8 * float(rated_kw[own].sum() / most_kw) ** 0.5, 1) for own in fleet.values()]

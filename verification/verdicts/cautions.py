@@ -57,5 +57,6 @@ def run_cautions(run: RunFile) -> dict[str, str]:
     if not run.complete:
         why = run.failure.partition("\n")[0] or "killed, or still going"
         found["incomplete"] = f"the run holds only its first {run.simulated_s:g} s"
-        found["incomplete"] += f": {why}" * (len(why) < 40)
+        if len(why) < 40:
+            found["incomplete"] += f": {why}"
     return found

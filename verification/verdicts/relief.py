@@ -105,13 +105,13 @@ def rides_through(run: RunFile, delivery: Delivery, service: Service, reach: Rea
     out_s, at_s = service.longest(reach.within if reach else True)
     if reach is None and out_s > most_s:
         return skipped(NOT_RECORDED)
-    said = "Delivery never left the band" + " while the request was within reach" * bool(service.outages)
     if at_s is not None:
-        said = (
-            f"Delivery was out of the band for {out_s:g} s from {at_s:g} s"
-            + " with the request within reach" * bool(reach)
-        )
-        said += f"; {most_s:g} s are allowed"
+        reachable = " with the request within reach" if reach else ""
+        said = f"Delivery was out of the band for {out_s:g} s from {at_s:g} s{reachable}; {most_s:g} s are allowed"
+    elif service.outages:
+        said = "Delivery never left the band while the request was within reach"
+    else:
+        said = "Delivery never left the band"
     checks = [against(most_s, out_s, at_s, said)]
     for start, end in pairwise([0, *reach.changes, len(service.time_s)]) if reach else ():
         counted = (service.out[start:end] & reach.within[start:end]) if reach else service.out[:0]
@@ -195,5 +195,6 @@ def cautions(run: RunFile, service: Service) -> dict[str, str]:
 
 def unjudged(checks: dict[str, Check]) -> str:
     """An outage that a file of format 1 cannot lay at anyone's door is still no pass."""
-    lost = checks["rides_through"].reason == NOT_RECORDED
-    return "The service was lost, and this file's format does not record whether anyone could have kept it" * lost
+    if checks["rides_through"].reason != NOT_RECORDED:
+        return ""
+    return "The service was lost, and this file's format does not record whether anyone could have kept it"

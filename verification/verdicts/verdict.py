@@ -50,7 +50,7 @@ class VerdictData(TypedDict):
 
 
 def told_waived(names: Sequence[str]) -> str:
-    return f" Not judged, by the scenario's own wish (require.skip): {', '.join(names)}." * bool(names)
+    return f" Not judged, by the scenario's own wish (require.skip): {', '.join(names)}." if names else ""
 
 
 def waives_the_service(names: Sequence[str]) -> bool:

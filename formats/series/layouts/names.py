@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from aggbench.formats.errors import InputError
+from aggbench.formats.phrases import abridged
 from aggbench.formats.series.quantities import folded, split_name
 
 
@@ -28,7 +29,7 @@ def find_column(path: Path | str, names: Sequence[str], asked: str | int) -> int
     if nearest := list(dict.fromkeys(spellings[key] for key in near))[:3]:
         raise InputError(path, f"no column {asked}; did you mean {' or '.join(nearest)}?")
     listed = [name for name in names if name]
-    raise InputError(path, f"no column {asked}; choose from {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}")
+    raise InputError(path, f"no column {asked}; choose from {abridged(listed, 12)}")
 
 
 def matching_columns(names: Sequence[str], asked: str) -> list[int]:

@@ -64,7 +64,9 @@ def find_times(path: Path, names: list[str], usual: list[str], rows: Rows, optio
     if (times.kind == "date" or midnights) and len(times.columns) == 1 and repeats:
         times = _with_numbers(times, numbers)
     if times.kind in TIMES:
-        spellings = r"milli(second|sekunde)?[sn]?" + "|ms|msecs?" * repeats
+        spellings = r"milli(second|sekunde)?[sn]?"
+        if repeats:
+            spellings += "|ms|msecs?"
         times = replace(times, milliseconds=next((c for c in numbers if re.fullmatch(spellings, numbers[c])), None))
     if options.time_column is None and times.kind == "stamp":
         alike = [c for c in ranks if ranks[c] == ranks.get(lead) and usual[c] == "stamp"]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from aggbench.formats.errors import InputError, suggest
+from aggbench.formats.phrases import abridged
 from aggbench.formats.series.layouts.layout import Layout
 from aggbench.formats.series.layouts.names import find_column
 from aggbench.formats.series.numerals import is_missing
@@ -147,8 +148,7 @@ class _Label:
 
     @property
     def listed(self) -> str:
-        shown = ", ".join(repr(text[:60]) for text in self.texts[:12])
-        return shown + f" and {len(self.texts) - 12:,} more" * (len(self.texts) > 12)
+        return abridged([repr(text[:60]) for text in self.texts], 12)
 
     def parts_repeats(self, mostly: bool) -> bool:
         """Whether it differs between rows with one time. A remark may do so now and then, as may parts of one."""

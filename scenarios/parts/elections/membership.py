@@ -12,6 +12,7 @@ from aggbench.controllers.base import to_ms
 from aggbench.controllers.election.bully import ID_SPAN
 from aggbench.formats.errors import Problems, suggest
 from aggbench.formats.grids import labels
+from aggbench.formats.phrases import abridged
 from aggbench.formats.runfile.facts import Change, UnitTable
 from aggbench.formats.series.readoptions import ReadOptions
 from aggbench.formats.settings import Table
@@ -173,7 +174,7 @@ def _listed(table: Mapping[str, Sequence[str]], names: Sequence[str], problems: 
             else:
                 groups[node] = group
     if missing := [name for name, group in groups.items() if not group]:
-        shown = ", ".join(missing[:5]) + (f" and {len(missing) - 5} more" if len(missing) > 5 else "")
+        shown = abridged(missing, 5)
         problems.add("election.groups", f"no group has {shown}; list every node")
     return {name: group or ONE_GROUP for name, group in groups.items()}
 

@@ -56,13 +56,13 @@ def share_lines(specs: Sequence[DeviceSpec], apart: Collection[str], problems: P
     """Modbus devices at one address take turns on one connection, unless they are kept `apart`."""
     lines: dict[str, list[DeviceSpec]] = {}
     for spec in (spec for spec in specs if spec.protocol in MODBUS):
-        spec.line = f"{'emulated ' * spec.emulate}{_place(spec)}"
+        spec.line = f"emulated {_place(spec)}" if spec.emulate else _place(spec)
         # The emulator cannot put two devices' registers under one unit id.
         clashes = spec.emulate and any(other.unit_id == spec.unit_id for other in lines.get(spec.line, ()))
         if clashes or spec.name in apart:
             spec.line += f" for {spec.name}"
-        first = (members := lines.setdefault(spec.line, [spec]))[0]
-        members += [spec] * (spec is not first)
+        lines.setdefault(spec.line, []).append(spec)
+        first = lines[spec.line][0]
         for key in ("framing", "baud", "parity", "stop_bits"):
             if getattr(spec, key) != getattr(first, key):
                 cure = "they share a line, so make them the same"

@@ -73,8 +73,8 @@ class Sizer:
     def __init__(self, settings: Tc17Settings, given: Survey, playback: Schedule | None) -> None:
         self.settings, self.playback, self.margin = settings, playback, settings.dso.margin
         lower = "check the powers and units in grid.profiles" if _follows_table(settings) else LOWER_LOAD
-        self.cure = lower + ", or the units' rated_kw" * bool(given.units)
-        before_s = max(cut_time_s(settings) - 0.001 * bool(settings.baseload.sudden), 0.0)
+        self.cure = f"{lower}, or the units' rated_kw" if given.units else lower
+        before_s = max(cut_time_s(settings) - 0.001, 0.0) if settings.baseload.sudden else cut_time_s(settings)
         times_s = given.times_s(before_s, settings.duration_s)
         self.watched = find_point(settings.grid, given, times_s, self.cure)
         self.given = replace(given, point=self.watched.point)
@@ -133,7 +133,7 @@ class Sizer:
             except NoSolution as error:
                 collapses.append(error)
                 continue
-            spare_pu = AS_THE_LOAD_PU * (self.is_import and not placement)
+            spare_pu = AS_THE_LOAD_PU if self.is_import and not placement else 0.0
             tried.append(Trial(*harms(self.given, sizing, self.settings.grid, spare_pu), sizing))
             if not tried[-1].lasting.size_pu and not tried[-1].passing.size_pu:
                 break

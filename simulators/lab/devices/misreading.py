@@ -63,7 +63,9 @@ class TypeCheck:
             if order != given and ours and self._is_credible(ours) and abs(ours) > 1e-6:
                 break
             looks, theirs = self._looks(order), self._read("float64", order)
-            cure = 'set type = "float64" for each value' + f' and byte_order = "{order}"' * (order != given)
+            cure = 'set type = "float64" for each value'
+            if order != given:
+                cure += f' and byte_order = "{order}"'
             if looks[Looks.DOUBLE] > max(looks[Looks.FLOATS] + looks[Looks.NEITHER], looks.total() / 5):
                 return f"seems to send doubles{_reading(theirs)}; {cure}"
             undecided = looks[Looks.EITHER] > looks.total() / 2 and not looks[Looks.FLOATS]

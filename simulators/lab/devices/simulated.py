@@ -23,7 +23,9 @@ class SimulatedDevices:
         self._time_ms = 0
         for device in devices:
             spec = device.spec
-            inputs = [*spec.inputs, *[spec.signals["setpoint"].attribute] * spec.write]
+            inputs = list(spec.inputs)
+            if spec.write:
+                inputs.append(spec.signals["setpoint"].attribute)
             settings = spec.twin
             if spec.unit == "grid":
                 settings = {**vars(hardware.grid), "seed": hardware.seed, "neutral_kw": hardware.neutral_kw}

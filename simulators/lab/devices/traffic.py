@@ -65,9 +65,9 @@ class Traffic:
         for device in self.devices:
             spec = device.spec
             place = places.setdefault(spec.name, spec.serial or (spec.host, spec.port or 0))
-            device.address = (
-                place if isinstance(place, str) else f"{place[0]}:{place[1]}"
-            ) + ", emulated" * spec.emulate
+            device.address = place if isinstance(place, str) else f"{place[0]}:{place[1]}"
+            if spec.emulate:
+                device.address += ", emulated"
         started: Future[None] = Future()
         work = self._work(places, [(devices, sockets[number]) for number, devices in streams.items()], started)
         self._thread = threading.Thread(target=asyncio.run, args=(work,), name="devices")

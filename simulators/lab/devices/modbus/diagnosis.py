@@ -82,7 +82,7 @@ class Examination:
             return "it may allow one connection, which another program holds; end that one"
         if reply is Reply.BUSY:
             return "it or its gateway stays busy; check unit_id, and that no other program keeps it so"
-        wiring = ", the wiring, that the adapter does not echo what is sent" * isinstance(self.address, str)
+        wiring = ", the wiring, that the adapter does not echo what is sent" if isinstance(self.address, str) else ""
         return f"nothing that was tried got an answer; check unit_id{wiring}, and that Modbus is switched on in it"
 
     def _changes(self) -> Iterator[tuple[DeviceSpec, str]]:
@@ -124,7 +124,9 @@ class Examination:
         ]
         for first, kind in ((1, power.function or 3), (40001, 3), (30001, 4)):  # as manuals count
             if (address := power.address - first) >= 0:
-                cure = f"power.address = {address}" + f" and power.function = {kind}" * (kind != (power.function or 3))
+                cure = f"power.address = {address}"
+                if kind != (power.function or 3):
+                    cure += f" and power.function = {kind}"
                 habit = f"its manual may count from {first}, since {address} answers; set {cure}"
                 others.append((replace(power, address=address, function=kind), habit))
         for signal, habit in others:

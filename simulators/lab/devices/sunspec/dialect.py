@@ -82,11 +82,15 @@ class SunSpec:
         ratings = await layout.ratings()
         if "WMax" in ratings and self._meter in INVERTERS and "plausible_kw" not in self.spec.named:
             device.plausible_kw = PLAUSIBLE * max(ratings["WMax"], ratings.get("WChaMax", 0))
-        wanted = [*CHARGE] * (self.spec.kind == "battery") + [*CONTROLS] * self.spec.write
+        wanted = list(CHARGE) if self.spec.kind == "battery" else []
+        if self.spec.write:
+            wanted += CONTROLS
         blocks = {model: await layout.read(model) for model in dict.fromkeys(wanted) if model in layout.models}
         charges = [model for model in CHARGE if model in blocks and _gives_charge(model, blocks[model])]
         self._charge_model = charges[0] if charges and self.spec.kind == "battery" else 0
-        used = [f"reads {self._meter}", *[f"charge from {self._charge_model}"] * bool(self._charge_model)]
+        used = [f"reads {self._meter}"]
+        if self._charge_model:
+            used.append(f"charge from {self._charge_model}")
         if self.spec.write:
             if self.spec.nameplate_kw:
                 ratings["WMax"] = self.spec.nameplate_kw
