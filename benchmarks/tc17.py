@@ -22,9 +22,10 @@ from targets import at_least, at_most, finish, peak_mb
 
 import aggbench
 from aggbench.formats.grids import quiet_pandapower
+from aggbench.formats.runfile.reader import RunFile
 from aggbench.simulators.base import Simulator
 
-SPEED_UP = {60: 15, 600: 10, 6000: 10}
+SPEED_UP = {60: 30, 600: 20, 6000: 20}
 
 
 def ours_ms(folder, seconds, **settings):
@@ -149,18 +150,39 @@ def _opening(report):
         return f"drawn in {time.perf_counter() - started:.1f} s"
 
 
+def realtime(folder, quick):
+    units, seconds = (100_000, 30) if quick else (1_000_000, 180)
+    settings = {"portfolio.units": units, "realtime.speed": 1, "duration_s": seconds, "dso.start_s": seconds // 6}
+    settings["faults.main.at_s"] = seconds // 3
+    peak = peak_mb(
+        "run", "tc17-ts2", *(f"--set={key}={value}" for key, value in settings.items()), "--out", folder / "paced"
+    )
+    _, lag_ms = RunFile(folder / "paced" / "tc17-ts2.h5").lags
+    print(f"{units:,} units for {seconds} s on the wall clock: median lag {median(lag_ms):.0f} ms")
+    at_most("greatest lag over a step's length", max(lag_ms) / 1000, 1)
+    at_most("peak memory with the report, in GB", peak / 1000, 8)
+
+
 def start(folder, quick):
-    for arguments in (["-c", "pass"], ["-m", "aggbench", "--help"], ["-m", "aggbench", "list"]):
-        times = []
-        for _ in range(5):
+    commands = {
+        "aggbench --help": ["-m", "aggbench", "--help"],
+        "aggbench list": ["-m", "aggbench", "list"],
+        "the imports": ["-c", "import pandapower, mosaik"],
+        "aggbench run": ["-m", "aggbench", "run", "tc17-ts1", "tc17-ts2", "--force", "--out", folder / "both"],
+    }
+    times = defaultdict(list)
+    for _ in range(5):
+        for name, arguments in commands.items():
             started = time.perf_counter()
             subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-            times.append(time.perf_counter() - started)
-        print(f"python {' '.join(arguments)}: {median(times):.2f} s")
+            times[name].append(time.perf_counter() - started)
+    seconds = {name: median(each) for name, each in times.items()}
+    print(", ".join(f"{name} {each:.2f} s" for name, each in seconds.items()))
+    at_most("both TC17 runs over importing pandapower and mosaik", seconds["aggbench run"] / seconds["the imports"], 2)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, scaling, grid, memory, start)}
+    parts = {part.__name__: part for part in (speed, scaling, grid, memory, realtime, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -31,7 +31,7 @@ def lab_for(scenario: Scenario, stop: threading.Event) -> Lab:
     keys = {field.name for field in fields(Place)}
     given = {name: place for name, place in settings.simulators.items() if not place.is_product}
     places = {name: Place(**place.model_dump(include=keys, exclude_none=True)) for name, place in given.items()}
-    return Lab(places, scenario.plan.products, scenario.plan.hardware, clock, settings.timing(), stop)
+    return Lab(places, scenario.plan.products, scenario.plan.hardware, clock, scenario.timing, stop)
 
 
 def refuse_equipment(scenario: Scenario) -> None:
@@ -96,7 +96,7 @@ def survey(scenario: Scenario, stop: threading.Event) -> tuple[list[dict[str, ob
         habits, given = lab.diagnose(), scenario.settings.devices
         rows = [_device_row(device, given[name], habits.get(name)) for name, device in lab.devices.items()]
         roles = Roles(scenario)
-        params = {"seed": scenario.settings.seed, **asdict(scenario.settings.timing())}
+        params = {"seed": scenario.settings.seed, **asdict(scenario.timing)}
         for name, place in lab.places.items():
             if name in roles.kinds or name in roles.hosts:
                 row: dict[str, object] = {"name": name, "protocol": "mosaik", "address": place.connect or place.cmd}

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from aggbench.scenarios.engine.bench import Bench
     from aggbench.scenarios.parts.plan import Plan
     from aggbench.scenarios.parts.settings import RunSettings
+    from aggbench.simulators.base import Timing
+
+MOST_WAITING = 5_000_000  # values of one series, between two writes to the run file
 
 
 class Study(Protocol):
@@ -53,6 +56,17 @@ class Scenario:
     draft: Draft
     settings: "RunSettings"
     plan: "Plan"
+
+    @property
+    def units(self) -> int:
+        return len(self.plan.ders.units.get("name", ()))
+
+    @property
+    def timing(self) -> "Timing":
+        """Rows wait in memory until they are written, so a large portfolio's are written more often."""
+        timing = self.settings.timing()
+        rows = max(1, MOST_WAITING // max(self.units, 1))
+        return replace(timing, flush_ms=min(timing.flush_ms, rows * timing.step_ms))
 
 
 def read_scenario(name: str | Path, folder: Path = Path()) -> Draft:

@@ -62,7 +62,7 @@ def run_scenario(scenario: Scenario, file: Path, progress: Progress | None = Non
 def _run(scenario: Scenario, file: Path, progress: Progress | None, watch: Watch | None, stop: threading.Event) -> None:
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(lambda *_: None)  # the first failure is reported; the rest follow from it
-    bench = Bench(loop, scenario.settings.timing(), scenario.settings.seed, lab_for(scenario, stop))
+    bench = Bench(loop, scenario.timing, scenario.settings.seed, lab_for(scenario, stop))
     try:
         with answering_for(bench.lab, file):
             bench.lab.open()

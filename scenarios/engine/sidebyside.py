@@ -20,7 +20,7 @@ def can_run_side_by_side(scenarios: Sequence[Scenario]) -> bool:
     """Only Linux forks safely, and only with one thread. A user's code or device may not bear two runs at once."""
     if sys.platform != "linux" or threading.active_count() > 1 or min(len(scenarios), _cores()) < 2:
         return False
-    units = sum(len(scenario.plan.ders.units.get("name", ())) for scenario in scenarios)
+    units = sum(scenario.units for scenario in scenarios)
     return units <= MOST_UNITS and all(map(_is_self_contained, scenarios))
 
 

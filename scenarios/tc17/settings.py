@@ -10,7 +10,7 @@ from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.profiles import PlaybackSettings
 from aggbench.scenarios.parts.require import ReliefRequirements
 from aggbench.scenarios.parts.settings import ControllerSettings, RunSettings
-from aggbench.scenarios.parts.values import MAX_UNITS, Moment, Period, Share
+from aggbench.scenarios.parts.values import Moment, Period, Share
 from aggbench.scenarios.tc17.cases import HuntSettings, SuiteSettings
 
 
@@ -35,7 +35,7 @@ class RisingLoadSettings(BaseloadSettings):
 class Tc17PortfolioSettings(PortfolioSettings):
     aggregators: int = Field(3, ge=2, le=1000)
     """How many aggregators to generate."""
-    units: int = Field(60, ge=2, le=MAX_UNITS)
+    units: int = Field(60, ge=2, le=1_000_000)
     """How many units to generate, sized to the grid and the demand."""
     added_kw: float | None = Field(None, ge=0, le=1e9, examples=[0])
     """What they add, when neutral, to a watched branch's flow or the export. By default, enough for an overload."""

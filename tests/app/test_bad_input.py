@@ -52,7 +52,7 @@ def test_every_problem_is_reported_at_once(cli):
         ("duration_s=soon", "duration_s: should be a valid number"),
         ("duration_s=inf", "duration_s: should be a finite number"),
         ("duration_s=3e7", "limit"),
-        ("portfolio.units=1000000000", "100000"),
+        ("portfolio.units=1000000000", "1000000"),
         ("portfolio.units=2", "fewer than the 3 aggregators"),
         ("ict.latency_ms=0", "greater than or equal to 1"),
         ("dispatch.timeout_s=0.5", "between two heartbeats"),

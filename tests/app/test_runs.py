@@ -118,3 +118,12 @@ def test_an_overwritten_run_never_gives_the_new_ones_results(tmp_path):
         assert (viewer.attrs["seed"], second.seed) == (0, 1)
     with pytest.raises(aggbench.InputError, match="has been overwritten"):
         assert first.metrics
+
+
+def test_rows_that_are_written_more_often_are_the_same_run(simulate, monkeypatch, tmp_path):
+    monkeypatch.setattr("aggbench.scenarios.engine.loading.MOST_WAITING", 7 * 60)
+    often = aggbench.run("tc17-ts2", {"duration_s": 330}, out=tmp_path)
+    monkeypatch.undo()
+    with h5py.File(often.file) as file:
+        assert file["series/units/power_kw"].chunks == (7, 60)
+    assert often.fingerprint == simulate("tc17-ts2", {"duration_s": 330}).fingerprint
