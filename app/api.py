@@ -88,12 +88,10 @@ def run(
 
     Raises InputError before anything runs, or RunError with the run so far in its `file`.
     """
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
     from aggbench.scenarios.engine.runner import run_scenario
 
-    checked = check_scenario(
-        read_scenario(scenario).changed(overrides).changed(None if seed is None else {"seed": seed})
-    )
+    checked = load_scenario(scenario, overrides if seed is None else {**(overrides or {}), "seed": seed})
     name = f"{file_stem(checked.draft.name)}.h5"
     file = output_folder(out, checked.draft.name, [name], force) / name
     run_scenario(checked, file)
@@ -112,9 +110,9 @@ def test(
     """Run the standard fault suite on a scenario's set-up. Returns its `result`, its `report` and its `cases`."""
     from aggbench.experiments.batches.batch import Where
     from aggbench.experiments.suite.running import run_suite
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
 
-    checked = check_scenario(read_scenario(scenario).changed(overrides))
+    checked = load_scenario(scenario, overrides)
     return run_suite(checked, seeds, Where(Path(out) if out else None, workers, scheduler, force=force), _quiet())
 
 
@@ -135,9 +133,9 @@ def hunt(
     """Search for faults that break a controller. Returns `runs`, `report`, `found`, `tried` and `repeats`."""
     from aggbench.experiments.batches.batch import Where
     from aggbench.experiments.hunt.running import Quest, run_hunt
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
 
-    checked = check_scenario(read_scenario(scenario).changed(overrides))
+    checked = load_scenario(scenario, overrides)
     where = Where(Path(out) if out else None, workers, scheduler, force=force)
     return run_hunt(checked, Quest(runs, seed, all), where, _quiet())
 

@@ -12,9 +12,9 @@ from typing import Annotated
 import typer
 
 from aggbench import commands
+from aggbench.commands.options import BAD_INPUT, FAILED, INTERRUPTED
 from aggbench.formats.errors import InputError, RunError
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 ORDER = (
     *("list", "new", "run", "test", "hunt", "report", "export", "inspect"),
     *("verify", "clear", "size-powermax"),

@@ -8,14 +8,14 @@ from pathlib import Path
 from targets import at_least, at_most, finish
 
 from aggbench.formats.runfile.reader import RunFile
-from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.engine.loading import load_scenario
 from aggbench.scenarios.engine.runner import run_scenario
 
 
 def measure(nodes, groups, seconds):
     """Return the wall time of a run with its first election and a lost SC, and the CPU time per message."""
     sizes = {"election.nodes": nodes, "election.groups": groups, "duration_s": seconds, "faults.main.at_s": seconds / 2}
-    scenario = check_scenario(read_scenario("election").changed(sizes))
+    scenario = load_scenario("election", sizes)
     with tempfile.TemporaryDirectory() as folder:
         started = time.process_time()
         run_scenario(scenario, Path(folder) / "run.h5")

@@ -26,7 +26,7 @@ from aggbench.experiments.hunt.arena import arena_of
 from aggbench.experiments.hunt.coverage import Tally
 from aggbench.experiments.hunt.outcome import HuntOutcome
 from aggbench.experiments.hunt.running import Hunt, Quest, Runner
-from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.engine.loading import load_scenario
 
 RUNS, SHRINK_RUNS, WORKERS = 200, 60, 2
 # Each bug, where it is planted, and the faults that it needs.
@@ -77,9 +77,9 @@ class OneProcess:
 def with_bug(bug, folder):
     place, planted = BUGS[bug][0], shutil.copy(Path(__file__).with_name("planted.py"), folder)
     if place != "election":
-        return check_scenario(read_scenario("tc17-ts2").changed({f"{place}.controller": f"{planted}:{bug}"}))
+        return load_scenario("tc17-ts2", {f"{place}.controller": f"{planted}:{bug}"})
     (file := folder / "election.py").write_text(IN_THE_ELECTION.format(bug=bug))
-    return check_scenario(read_scenario("election").changed({"aggregator.controller": f"{file}:Aggregator"}))
+    return load_scenario("election", {"aggregator.controller": f"{file}:Aggregator"})
 
 
 def measure(bug, seeds, random_runs):

@@ -16,7 +16,7 @@ from targets import at_most, finish
 
 from aggbench import open_run
 from aggbench.formats.runfile.reader import RunFile
-from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.engine.loading import load_scenario
 from aggbench.scenarios.engine.runner import run_scenario
 
 DEVICES = 20
@@ -41,7 +41,7 @@ def scenario(duration_s):
     }
     devices[SLOW] |= {"habits": {"delay_s": SLOW_S}, "timeout_s": 2 * SLOW_S, "revert_s": 30}
     times = {"duration_s": duration_s, "dso.start_s": duration_s // 10, "faults.main.at_s": duration_s // 3}
-    return check_scenario(read_scenario("tc17-ts2").changed(times | {"devices": devices}))
+    return load_scenario("tc17-ts2", times | {"devices": devices})
 
 
 def main():

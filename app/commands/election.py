@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from aggbench.commands.options import Force, Json, Out, Set
+from aggbench.commands.options import INTERRUPTED, Force, Json, Out, Set
 from aggbench.formats.files import REPORT, output_folder
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.output import print_findings, print_json, print_table, progress_bar, warn
@@ -46,7 +46,7 @@ def election_sweep(
             run_sweep(scenarios, keep)
         except KeyboardInterrupt:
             warn(f"Interrupted. The {len(rows)} finished runs are in {folder / TABLE}" if rows else "Interrupted.")
-            raise typer.Exit(130) from None
+            raise typer.Exit(INTERRUPTED) from None
     page = sweep_page(pd.DataFrame(rows), scenarios[0].settings.ict.processing_ms)
     write_page(page, folder / REPORT)
     if as_json:

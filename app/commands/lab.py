@@ -103,9 +103,10 @@ def emulate(
             }
             for name, spec in emulator.specs.items()
         ]
-        for row in rows if as_json else ():
-            print_json(row)
-        if not as_json:
+        if as_json:
+            for row in rows:
+                print_json(row)
+        else:
             print_table([key.capitalize() for key in rows[0]], [list(row.values()) for row in rows], left=5)
             warn(f"Serving at {hardware.speed:g} times real time. Stop with Ctrl-C.")
         with suppress(TimeoutError):
@@ -153,9 +154,9 @@ def serve(
 
 
 def _load(scenario: str, overrides: list[str] | None) -> "Scenario":
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
 
-    return check_scenario(read_scenario(scenario).changed(parse_overrides(overrides or [])))
+    return load_scenario(scenario, parse_overrides(overrides or []))
 
 
 def _shipped_simulators() -> list[str]:

@@ -17,4 +17,4 @@ Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Local worker
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Your own dask scheduler: tcp://HOST:PORT.")]
 Strict = Annotated[bool, typer.Option("--strict", help="End with status 1 unless every run has passed.")]
 
-NOT_MET = 1  # the exit status
+NOT_MET, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130  # exit statuses

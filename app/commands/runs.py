@@ -3,14 +3,14 @@
 import shlex
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from aggbench.commands.options import NOT_MET, Force, Json, NoReport, Out, Set, Strict
+from aggbench.commands.options import INTERRUPTED, NOT_MET, Force, Json, NoReport, Out, Set, Strict
 from aggbench.formats.errors import InputError, RunError
 from aggbench.formats.files import REPORT, file_stem, output_folder
 from aggbench.formats.tomlfile import parse_overrides
@@ -50,7 +50,7 @@ def run(
                 finished.append(file)
     except Interrupted as stopped:
         warn(f"Interrupted. The run so far is kept: aggbench report {shlex.join(map(str, stopped.files))}")
-        raise typer.Exit(130) from None
+        raise typer.Exit(INTERRUPTED) from None
     except RunError:
         if finished:
             _present(finished, None if no_report else folder / REPORT, as_json)
@@ -114,15 +114,15 @@ def _run_in_view(scenario: "Scenario", file: Path) -> None:
             run_scenario(scenario, file, progress)
 
 
-def _check_all(names: list[str], overrides: dict) -> list["Scenario"]:
+def _check_all(names: list[str], overrides: Mapping[str, object]) -> list["Scenario"]:
     """Nothing runs unless every scenario is good."""
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
 
     checked = []
     errors: dict[tuple[str, ...], InputError] = {}
     for name in names:
         try:
-            checked.append(check_scenario(read_scenario(name).changed(overrides)))
+            checked.append(load_scenario(name, overrides))
         except InputError as error:
             errors.setdefault(error.problems, error)
     if errors:

@@ -36,11 +36,11 @@ def run_the_suite(
     from aggbench.experiments.batches.batch import Watcher, Where
     from aggbench.experiments.suite import report
     from aggbench.experiments.suite.running import run_suite
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
     from aggbench.verification.report.page import Finding
 
     with redirect_stdout(sys.stderr), interruptible():  # what a user's controller prints is no part of our output
-        checked = check_scenario(read_scenario(scenario).changed(parse_overrides(overrides or [])))
+        checked = load_scenario(scenario, parse_overrides(overrides or []))
         if junit:
             check_free(junit, force)
             output_folder(junit.parent, junit.stem)
@@ -83,10 +83,10 @@ def hunt(
     from aggbench.experiments.hunt import report
     from aggbench.experiments.hunt.outcome import UNSTEADY
     from aggbench.experiments.hunt.running import Quest, run_hunt
-    from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+    from aggbench.scenarios.engine.loading import load_scenario
 
     with redirect_stdout(sys.stderr), interruptible():
-        checked = check_scenario(read_scenario(scenario).changed(parse_overrides(overrides or [])))
+        checked = load_scenario(scenario, parse_overrides(overrides or []))
         watcher = Watcher(partial(progress_bar, checked.draft.name), warn)
         outcome = run_hunt(checked, Quest(runs, seed, every), Where(out, workers, scheduler, force=force), watcher)
     if as_json:

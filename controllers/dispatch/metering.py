@@ -1,5 +1,6 @@
 """Inferring what silent aggregators deliver, from the DSO's meter and the others' reports."""
 
+import math
 from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Iterable
@@ -36,7 +37,7 @@ class ShareEstimator:
 
     def note_hint(self, name: str, now_ms: int, kw: float) -> None:
         """Note an order, or a report that bears no time."""
-        if kw == kw:
+        if not math.isnan(kw):
             self._hints[name].append((now_ms, kw))
 
     def unreported_kw(self, reporting: Iterable[str], guess_kw: float) -> float:
@@ -48,8 +49,10 @@ class ShareEstimator:
                 timed.append(self._reports[name])
             else:
                 untimed.append(self._hints[name])
-        covered_ms = min((readings[-1][0] for readings in timed), default=float("inf")) + SAME_INSTANT_MS
-        for measured_ms, kw in reversed(self._meter) if all(untimed) else ():
+        if not all(untimed):  # nothing at all is known of one
+            return guess_kw
+        covered_ms = min((readings[-1][0] for readings in timed), default=math.inf) + SAME_INSTANT_MS
+        for measured_ms, kw in reversed(self._meter):
             if measured_ms <= covered_ms:
                 left_kw = kw - sum(_at(readings, measured_ms) for readings in timed)
                 lately = [_since(hints, measured_ms - self._stale_ms) for hints in untimed]
@@ -62,7 +65,7 @@ def _since(readings: Readings, time_ms: int) -> list[float]:
 
 
 def _note(readings: Readings, measured_ms: int, kw: float) -> None:
-    if kw == kw and (not readings or measured_ms > readings[-1][0]):
+    if not math.isnan(kw) and (not readings or measured_ms > readings[-1][0]):
         readings.append((measured_ms, kw))
 
 

@@ -8,9 +8,10 @@ An aggregator's standing with the dispatch unit:
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import Any
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple, to_ms
 from aggbench.controllers.dispatch.detectors import PhiDetector, TimeoutDetector
@@ -143,16 +144,16 @@ class MeritOrderDispatch(Controller):
         self.request_seq, self.demand_kw = self.context.store["request"] = seq, kw
         return self._dispatch(now_ms, everyone=True)
 
-    def _on_heartbeat(self, now_ms: int, peer: Peer, body: dict) -> None:
+    def _on_heartbeat(self, now_ms: int, peer: Peer, body: Mapping[str, Any]) -> None:
         peer.detector.heard(now_ms)
         peer.heard_ms = now_ms
         peer.available_kw = body.get("available_kw", math.inf)
         peer.firm_kw = body.get("firm_kw", math.inf)
         peer.delivered_kw = body["delivered_kw"]
         peer.reported_kw = body.get("kw", peer.delivered_kw)
-        readings = body.get("readings", ())
-        for measured_ms, kw in readings if readings is not None else ():
-            self.estimator.note_report(peer.name, measured_ms, kw)
+        if body.get("readings") is not None:
+            for measured_ms, kw in body["readings"]:
+                self.estimator.note_report(peer.name, measured_ms, kw)
         self.estimator.note_hint(peer.name, now_ms, peer.delivered_kw)
         if "seq" in body:
             peer.forgot = body["seq"] < 0 <= peer.seq
@@ -160,7 +161,7 @@ class MeritOrderDispatch(Controller):
             astray = abs(peer.delivered_kw - peer.ordered_kw) > self._dead_band_kw()
             peer.forgot = astray and peer.seq >= 0 and now_ms - peer.ordered_ms > self.timeout_ms
 
-    def _on_ack(self, now_ms: int, peer: Peer, body: dict) -> Iterator[Message | Event]:
+    def _on_ack(self, now_ms: int, peer: Peer, body: Mapping[str, Any]) -> Iterator[Message | Event]:
         if peer.standing is Standing.RESPONSIVE:
             peer.unacked = {seq: sent_ms for seq, sent_ms in peer.unacked.items() if seq > body["seq"]}
             return
@@ -265,7 +266,8 @@ class MeritOrderDispatch(Controller):
         limits = {peer.name: peer.available_kw for peer in responsive}
         firm = {peer.name: peer.firm_kw for peer in responsive if peer.firm_kw < peer.available_kw}
         ideal = merit_order(self.offers, wanted_kw, limits, firm)
-        step_kw = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0) * self.review_period_ms / 1000 * move_on
+        rate_kw_per_s = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0)
+        step_kw = rate_kw_per_s * self.review_period_ms / 1000 if move_on else 0.0
         pinned = {}
         for peer in responsive:
             if peer.pinned_kw is not None:

@@ -47,7 +47,7 @@ class Groups(Head):
         powers_kw = np.broadcast_to(np.asarray(message.body["power_kw"], dtype=float), rows.shape)
         for row, power_kw in zip(rows.tolist(), powers_kw.tolist(), strict=True):
             if report := self.reports.get(self.groups[row]):
-                kw = 0.0 if power_kw != power_kw or self.cut_off(now_ms) else report["baseline_kw"] - power_kw
+                kw = 0.0 if np.isnan(power_kw) or self.cut_off(now_ms) else report["baseline_kw"] - power_kw
                 yield from self.setpoints(self.groups[row], kw, int(message.body["lease_ms"]))
 
 

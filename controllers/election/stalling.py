@@ -32,10 +32,8 @@ FAREWELL = "farewell"  # what a node that goes apart tells its leaders and follo
 PROBES_PER_CHECK = 2  # so the probes' link carries about as much as one between a leader and a follower
 RESENT_MS = 200  # the least that it takes TCP to send a packet again
 THRICE_RESENT_MS = 1100  # a little more than it takes to send it again three times
-FIRST_TRUST, NEW_TRUST = (
-    30,
-    120,
-)  # the timely messages in a row that show the links sound, at first and after a late one
+# The timely messages in a row that show the links sound, at first and after a late one.
+FIRST_TRUST, NEW_TRUST = 30, 120
 PROBES = 40  # so many are judged together
 # Shares of the probes that are held up. That is about a quarter at 10 % loss, and three quarters at 30 %.
 CLEAR_UP_TO, UNFIT_FROM, APART_FROM = 0.3, 0.5, 0.7

@@ -199,10 +199,8 @@ def _check_workers(client: Client, scheduler: str) -> None:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """What goes wrong reaches the user through us; dask would add its own tracebacks."""
-    loggers = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "tornado", "asyncio"))}
-    loggers |= {
-        logger: logger.level for logger in map(logging.getLogger, ("distributed.client", "tornado.application"))
-    }
+    names = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
+    loggers = {logger: logger.level for logger in map(logging.getLogger, names)}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         try:

@@ -90,8 +90,9 @@ def pack_files(scenarios: Iterable[Mapping[str, Any]], send: Iterable[Path] = ()
         content = parcel.files[_name(file)] = file.read_bytes()
         if os.access(file, os.X_OK):
             parcel.programs.add(_name(file))
-        for module in _imports(content) if file.suffix == ".py" else ():
-            waiting += _own_module(module, file.parent, parcel)
+        if file.suffix == ".py":
+            for module in _imports(content):
+                waiting += _own_module(module, file.parent, parcel)
     return parcel
 
 

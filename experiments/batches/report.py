@@ -30,8 +30,10 @@ def analyses_of(batch: Batch) -> dict[str, Analysis | None]:
     """Return each response's analysis, with each replicate as a block; or None for one that is not a number."""
     design, cells = batch.design, cells_of(batch)
     seeds = np.repeat(np.arange(design.replicates), len(design.layout.cells))
+    if not batch.done.any():
+        return {}
     analyses: dict[str, Analysis | None] = {}
-    for name in (design.responses or _varying(batch)) if batch.done.any() else ():
+    for name in design.responses or _varying(batch):
         if (values := batch.values(name)) is None:
             analyses[name] = None
         else:

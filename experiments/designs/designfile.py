@@ -295,5 +295,8 @@ def _runs_to_check(design: Design) -> Iterator[Run]:
         }
     yield from (design.run(cell + 1) for cell in sorted(cells))
     first = design.run(1)
-    for factor in [drawn.factor for drawn in design.drawn] + design.factors * sampled:
+    unlisted = [drawn.factor for drawn in design.drawn]
+    if sampled:
+        unlisted += design.factors
+    for factor in unlisted:
         yield from (replace(first, number=0, levels=first.levels | {factor.key: level}) for level in factor.levels)

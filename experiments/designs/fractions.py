@@ -70,10 +70,9 @@ def by_runs(factors: int, runs: int) -> np.ndarray:
         )
     bits = runs.bit_length() - 1
     masks = [1 << bit for bit in range(factors)]
-    for resolution in count(3) if bits < factors else ():
-        if (better := _smallest(factors, resolution, runs)) is None:
-            break
-        masks = better
+    resolution = 3
+    while bits < factors and (better := _smallest(factors, resolution, runs)):
+        masks, resolution = better, resolution + 1
     for bit in range(max(masks).bit_length(), bits):  # freeing a generated factor only takes words away
         masks[bit] = 1 << bit
     return _matrix(_polished(masks, bits) if runs <= POLISH_UP_TO_RUNS else masks, bits)

@@ -126,7 +126,7 @@ def _half_normal(analysis: Analysis) -> Figure:
         "mode": "markers+text",
         "x": values(sizes),
         "y": values(quantiles),
-        "text": [name * wanted for name, wanted in zip(names, labelled, strict=True)],
+        "text": [name if wanted else "" for name, wanted in zip(names, labelled, strict=True)],
         "hovertext": names,
         "textposition": ["middle left" if size > sizes[-1] / 2 else "middle right" for size in sizes],
         "marker": {"color": [BLUE if effect.clear else GREY for effect in effects], "size": 8},

@@ -64,7 +64,7 @@ def how_made(analysis: Analysis) -> str:
     hidden = len(analysis.effects) - MOST_ROWS
     blocks = f"Rows that share a seed or a block are compared only with each other, in {analysis.blocks:,} blocks."
     parts = [
-        blocks * (analysis.blocks > 1),
+        blocks if analysis.blocks > 1 else "",
         METHODS[analysis.method],
         told_apart(analysis),
         f"{hidden} smaller effects are not listed." if hidden > 0 else "",

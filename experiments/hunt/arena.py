@@ -84,7 +84,8 @@ class Arena:
         """Return it long enough for its recovery to be demanded; or if `brief`, for an outage to show."""
         end_s = max(self.calm_s(trial), self.start_s) + self.tail_s
         if brief:
-            shown_s = [self.over_s(trial, s) + self.tail_s * (s.duration_s > 0.8 * self.span_s) for s in trial.strikes]
+            long = [strike for strike in trial.strikes if strike.duration_s > 0.8 * self.span_s]
+            shown_s = [self.over_s(trial, strike) + self.tail_s for strike in long]
             end_s = min(end_s, max([end_s - self.tail_s + self.outage_s + self.notice_s + SPARE_S, *shown_s]))
         return trial.lasting(self.steps(end_s))
 
@@ -201,8 +202,9 @@ def _targets(scenario: Scenario) -> Iterator[Target]:
     for name in aggregators:
         yield Target((name,), "aggregator", name)
         yield Target((fleet_name(name),), "units", name)
-        for role in ROLES if elected else ():
-            yield Target((f"{name}/{role}" if len(aggregators) > 1 else role,), role, name)
+        if elected:
+            for role in ROLES:
+                yield Target((f"{name}/{role}" if len(aggregators) > 1 else role,), role, name)
     for name, owner in zip(units["name"], units["aggregator"], strict=True):
         yield Target((name,), "node" if elected else "unit", owner)
     if isinstance(plan, ElectedPlan | ElectionPlan):

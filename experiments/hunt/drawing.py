@@ -68,7 +68,9 @@ class Drawer:
             [((0.3, 1), 2 * busy_s), ((0.3, 1.3), busy_s * random.random()), ((1.5, 2.5), 2 * busy_s)]
         )
         moves, at_s = [(0.0, self.level_kw())], arena.start_s
-        while len(moves) < 2 or at_s < until_s + arena.longest_s * (until_s > busy_s):
+        if until_s > busy_s:
+            until_s += arena.longest_s
+        while len(moves) < 2 or at_s < until_s:
             at_s += max(1, round(random.uniform(*gaps) * arena.outage_s / arena.period_s)) * arena.period_s
             levels_kw = (self.level_kw(), self.level_kw())
             moves.append(

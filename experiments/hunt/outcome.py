@@ -156,7 +156,7 @@ class HuntOutcome:
             transports={transport: tally.transports[transport] for transport in tally.arena.transports},
             targets=dict(sorted(tally.targets.items())),
             pairs=len(tally.pairs),
-            possible_pairs=len(tally.shapes) ** 2 * (tally.arena.counts[-1] > 1),
+            possible_pairs=len(tally.shapes) ** 2 if tally.arena.counts[-1] > 1 else 0,
             inconclusive=tally.results["inconclusive"],
         )
 

@@ -142,9 +142,8 @@ def cleared_folder(where: Where, label: str) -> Path:
     """An earlier hunt's files must neither pass for this one's nor be overwritten unasked, whichever are left."""
     folder = output_folder(where.out, label)
     earlier = sorted(file for file in folder.iterdir() if file.name == REPORT or FOUND.fullmatch(file.name))
-    output_folder(folder, label, [file.name for file in earlier], where.force)
     for file in earlier:
-        check_free(file, where.force)  # which refuses a folder of that name
+        check_free(file, where.force)
     for file in earlier:
         file.unlink()
     return folder

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 
 from aggbench.experiments.hunt.arena import Arena
 from aggbench.experiments.hunt.drawing import NEARLY_ALL
@@ -109,8 +109,9 @@ class Shrinker:
     def _only_a_few(self) -> Iterator[Trial]:
         """Keep only one fault, or two: a fault may only be undoing another."""
         strikes = self.trial.strikes
-        for count in (1, 2)[: max(len(strikes) - 2, 0)]:
-            yield from map(self.trial.with_strikes, combinations(strikes, count))
+        for count in (1, 2):
+            if count < len(strikes) - 1:  # dropping a single one has been tried
+                yield from map(self.trial.with_strikes, combinations(strikes, count))
 
     def _only_a_longer_delay(self) -> Iterator[Trial]:
         """A controller may raise at messages out of order. Other faults then only make up for too short a delay."""
@@ -181,8 +182,8 @@ class Shrinker:
     def _fewer_but_harder(self) -> Iterator[Trial]:
         """A fault may only put load on what another has broken, as a greater demand would; or make that one last."""
         arena = self._arena
-        for share in (NEARLY_ALL, 0.5) if self.requirement != "runs" else ():
-            for each in self._without_one():
+        if self.requirement != "runs":
+            for share, each in product((NEARLY_ALL, 0.5), self._without_one()):
                 yield arena.finished(replace(each, demand=((0.0, arena.level_kw(share)),)))
         for each in self._without_one():
             last = each.strikes[-1]

@@ -50,9 +50,8 @@ class Sighting:
         return bool(HUNG.search(self.verdict["requirements"]["runs"]["reason"]))
 
     def fails_as(self, other: "Sighting", requirement: str) -> bool:
-        return all(requirement in each.failed for each in (self, other)) and self.failure(requirement) == other.failure(
-            requirement
-        )
+        both_fail = requirement in self.failed and requirement in other.failed
+        return both_fail and self.failure(requirement) == other.failure(requirement)
 
 
 def moments_in(run: RunFile, entities: Collection[str], random: Random) -> dict[str, list[Moment]]:

@@ -73,8 +73,7 @@ def aim(market: Market, count: int, lost: bool, first: str, second: str | None, 
 
 def _levels_kw(market: Market, struck: Collection[str], others_kw: float) -> list[float]:
     """Return levels over the whole range, and more where the others alone, or the struck alone, could meet them."""
-    tops_kw = (sum(market.most_kw.values()), others_kw, sum(market.most_kw[name] for name in struck))
-    levels_kw = np.concatenate(
-        [np.linspace(0, top_kw, LEVELS // (1 + bool(n)) + 1)[1:] for n, top_kw in enumerate(tops_kw)]
-    )
+    all_kw, struck_kw = sum(market.most_kw.values()), sum(market.most_kw[name] for name in struck)
+    ranges = ((all_kw, LEVELS), (others_kw, LEVELS // 2), (struck_kw, LEVELS // 2))
+    levels_kw = np.concatenate([np.linspace(0, top_kw, count + 1)[1:] for top_kw, count in ranges])
     return sorted({float(f"{kw:.4g}") for kw in levels_kw if kw > 4 * market.min_tolerance_kw})

@@ -69,6 +69,11 @@ class Scenario:
         return replace(timing, flush_ms=min(timing.flush_ms, rows * timing.step_ms))
 
 
+def load_scenario(name: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a shipped scenario or a file, lay the overrides over it, and check it."""
+    return check_scenario(read_scenario(name).changed(overrides))
+
+
 def read_scenario(name: str | Path, folder: Path = Path()) -> Draft:
     """Read a shipped scenario or a file, and all that it is based on."""
     path = first = catalog.locate(name, "scenario", folder)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from aggbench.formats.runfile.facts import OfferFacts
-from aggbench.scenarios.engine.loading import check_scenario, read_scenario
+from aggbench.scenarios.engine.loading import load_scenario
 from aggbench.scenarios.engine.template import toml_value
 
 BASE = "tc17-ts2"
@@ -24,7 +24,7 @@ def scenario_text(offers: list[OfferFacts], folder: Path, portfolio: Path | None
         settings = {"portfolio.file": str(portfolio.absolute()), "faults.main.target": bidders[0]}
     else:
         names = {bidder: f"aggregator-{number}" for number, bidder in enumerate(dict.fromkeys(bidders), 1)}
-        usual = check_scenario(read_scenario(BASE)).plan.facts["offers"]
+        usual = load_scenario(BASE).plan.facts["offers"]
         scale = sum(offer["volume_kw"] for offer in usual) / sum(offer["volume_kw"] for offer in offers)
         offers = [
             {**offer, "aggregator": names[bidder], "volume_kw": float(f"{offer['volume_kw'] * scale:.4g}")}
@@ -35,7 +35,7 @@ def scenario_text(offers: list[OfferFacts], folder: Path, portfolio: Path | None
             "portfolio.units": max(UNITS_EACH * len(names), MIN_UNITS),
         }
         lines.insert(1, f"# The volumes are the bids' times {scale:.4g}, to fit the benchmark grid.")
-    check_scenario(read_scenario(BASE).changed(settings | {"dispatch.offers": offers}))
+    load_scenario(BASE, settings | {"dispatch.offers": offers})
     if portfolio and portfolio.absolute().anchor == folder.absolute().anchor:
         settings["portfolio.file"] = Path(os.path.relpath(portfolio.resolve(), folder.resolve())).as_posix()
     lines += [f"{key} = {toml_value(value)}" for key, value in settings.items()]
