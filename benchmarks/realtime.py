@@ -16,7 +16,7 @@ from targets import at_most, finish
 
 from aggbench import open_run
 from aggbench.formats.runfile.reader import RunFile
-from aggbench.scenarios.engine.loading import load_scenario
+from aggbench.scenarios.engine.loading import load_scenario, read_scenario
 from aggbench.scenarios.engine.runner import run_scenario
 
 DEVICES = 20

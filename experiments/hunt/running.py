@@ -142,7 +142,8 @@ def cleared_folder(where: Where, label: str) -> Path:
     """An earlier hunt's files must neither pass for this one's nor be overwritten unasked, whichever are left."""
     folder = output_folder(where.out, label)
     earlier = sorted(file for file in folder.iterdir() if file.name == REPORT or FOUND.fullmatch(file.name))
-    for file in earlier:
+    output_folder(folder, label, [file.name for file in earlier], where.force)  # which names them all, if it refuses
+    for file in filter(Path.is_dir, earlier):
         check_free(file, where.force)
     for file in earlier:
         file.unlink()

@@ -36,7 +36,9 @@ def lab_for(scenario: Scenario, stop: threading.Event) -> Lab:
 
 def refuse_equipment(scenario: Scenario) -> None:
     """A batch runs side by side and kills a run that overstays, so it must not write to anything real."""
-    for spec in scenario.plan.hardware.devices if scenario.plan.hardware else ():
+    if not scenario.plan.hardware:
+        return
+    for spec in scenario.plan.hardware.devices:
         if spec.write and not spec.emulate and not spec.simulator:
             cure = "set emulate = true, or run each case with `aggbench run`"
             raise InputError(scenario.draft.source, f"devices.{spec.name}: a batch writes to no real device; {cure}")
@@ -74,11 +76,10 @@ def answering_for(lab: Lab, file: Path) -> Iterator[None]:
         if not device.safe
     ]
     if unsafe:
-        if failure:
-            ours = isinstance(failure, RunError | InputError)
-            unsafe.insert(
-                0, "Interrupted." if isinstance(failure, KeyboardInterrupt) else str(failure) if ours else repr(failure)
-            )
+        if isinstance(failure, KeyboardInterrupt):
+            unsafe.insert(0, "Interrupted.")
+        elif failure:
+            unsafe.insert(0, str(failure) if isinstance(failure, RunError | InputError) else repr(failure))
         refusal = RunError("\n".join(unsafe))
         refusal.file = file if file.is_file() else None
         raise refusal from failure

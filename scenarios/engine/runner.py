@@ -92,11 +92,8 @@ def _wire(bench: Bench, scenario: Scenario, file: Path, watch: Watch | None) -> 
 
     def after_step(time_ms: int) -> None:
         if watch:
-            watch(
-                time_ms / 1000,
-                {k: v for each in bench.simulators.values() for k, v in each.latest().items()},
-                bench.lab,
-            )
+            latest = {name: value for each in bench.simulators.values() for name, value in each.latest().items()}
+            watch(time_ms / 1000, latest, bench.lab)
 
     bench.start("collector", Collector, CollectorSetup(file, _header(scenario)))
     try:
@@ -162,7 +159,7 @@ def _simulate(bench: Bench, progress: Progress | None, stop: threading.Event) ->
                 task.cancel()
 
 
-def _salvage(bench: Bench, wall_s: float, events: list[Any], error: BaseException) -> None:
+def _salvage(bench: Bench, wall_s: float, events: list[tuple[str, str, str, str]], error: BaseException) -> None:
     """Write what the simulators still hold. One that has died must not keep the others' data out."""
     records, reached_ms = list[Record](), 0
     with suppress(Exception):

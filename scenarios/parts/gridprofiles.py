@@ -82,6 +82,9 @@ def _elements(grid: GridModel) -> Iterator[Element]:
 def _read_embedded(grid: GridModel, gathered: Gathered) -> None:
     """Each element names a series of shares of its saved power. A load has one for either power."""
     tables, places = grid.net.get("profiles"), dict[tuple[str, str], int]()
+    none = InputError(grid.source, "carries no profiles; use a SimBench grid, or name a table of your own")
+    if not isinstance(tables, dict):
+        raise none
     times: dict[str, pd.DatetimeIndex] = {}
 
     def place(element: Element, column: str) -> int:
@@ -96,7 +99,7 @@ def _read_embedded(grid: GridModel, gathered: Gathered) -> None:
             places[key] = gathered.add(TimeSeries(Path(str(grid.source)), column, values))
         return places[key]
 
-    for element in _elements(grid) if isinstance(tables, dict) else ():
+    for element in _elements(grid):
         table = grid.net[element.kind]
         profile = table.profile[element.index] if "profile" in table else None
         if element.movable and isinstance(profile, str) and profile:
@@ -105,7 +108,7 @@ def _read_embedded(grid: GridModel, gathered: Gathered) -> None:
             reactive = place(element, f"{profile}_qload") if is_load else 0
             gathered.followers[element.number] = Follower(element.number, kva.real, active, kva.imag, reactive)
     if not gathered.followers:
-        raise InputError(grid.source, "carries no profiles; use a SimBench grid, or name a table of your own")
+        raise none
 
 
 def _simbench_times(table: pd.DataFrame, source: object) -> pd.DatetimeIndex:

@@ -212,9 +212,8 @@ def find_bus(text: str, buses: Mapping[str, set[int]], grid: GridModel) -> tuple
     if not rows:
         return 0, f"bus {text!r} is not in the grid; {suggest(text, grid.buses)}"
     if len(rows) > 1:
-        return 0, f"bus {text!r} could be several; write " + " or ".join(
-            f"'index {grid.net.bus.index[r]}'" for r in rows[:4]
-        )
-    return rows[0], "" if grid.supplied[
-        rows[0]
-    ] else f"bus {text!r} is cut off from the grid connection; choose another"
+        choice = " or ".join(f"'index {grid.net.bus.index[row]}'" for row in rows[:4])
+        return 0, f"bus {text!r} could be several; write {choice}"
+    if not grid.supplied[rows[0]]:
+        return rows[0], f"bus {text!r} is cut off from the grid connection; choose another"
+    return rows[0], ""

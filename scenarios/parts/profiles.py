@@ -84,7 +84,9 @@ def covering(
     if not held and seconds[-1] + series.step_s < duration_s:
         covers = f"covers {seconds[-1] + series.step_s:g} s, and the run needs {duration_s:g} s"
         raise InputError(file, f"{covers}; shorten duration_s, or start earlier in the file")
-    rows = int(np.searchsorted(seconds, duration_s)) + (not held)
+    rows = int(np.searchsorted(seconds, duration_s))
+    if not held:  # one more, to interpolate towards
+        rows += 1
     if (gaps := np.isnan(values[:rows])).any():
         when = series.values.index[gaps.argmax()]
         raise InputError(file, f"{series.column} has no value at {when}; fill it in, or use another period")

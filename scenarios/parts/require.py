@@ -34,7 +34,8 @@ def watching(
     fleets: dict[str, Watched] = {}
     for name, owner, kw in zip(units["name"], units["aggregator"], room_kw, strict=True):
         fleet = fleets.setdefault(fleet_name(owner), Watched(owner, [] if nodes else [fleet_name(owner)]))
-        fleet.others.extend([name] * nodes)
+        if nodes:
+            fleet.others.append(name)
         fleet.weights.append(kw)
     most_loss = UNHEARD ** (period_s / timeout_s)
     return replace(ict, reach=ReachSetup({**links, **fleets}, to_ms(timeout_s), most_loss))

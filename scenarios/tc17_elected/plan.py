@@ -7,7 +7,7 @@ from aggbench.formats.runfile.facts import Facts
 from aggbench.scenarios import tc17
 from aggbench.scenarios.parts.elections.hierarchy import ROLES, check_size, plan_ict, renamed
 from aggbench.scenarios.parts.elections.hosting import plan_hosted
-from aggbench.scenarios.parts.elections.membership import plan_membership
+from aggbench.scenarios.parts.elections.membership import check_nodes, plan_membership
 from aggbench.scenarios.tc17.plan import Tc17Plan, watched
 from aggbench.scenarios.tc17_elected.settings import ElectedSettings
 from aggbench.simulators.grid.model import grid_model
@@ -25,6 +25,8 @@ class ElectedPlan(Tc17Plan):
 def prepare(settings: ElectedSettings, problems: Problems) -> ElectedPlan:
     election = settings.election
     timers = election.plan(settings, problems)
+    if not settings.portfolio.file:  # before so many are generated
+        check_nodes(settings.portfolio.units, problems)
     # TC17 knows no roles or groups, so it sizes the test by the faults' times, and they are checked below.
     unchecked = {name: fault.model_copy(update={"kind": "none"}) for name, fault in settings.faults.items()}
     fixed = tc17.prepare(settings.model_copy(update={"faults": unchecked}), problems)

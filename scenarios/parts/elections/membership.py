@@ -1,5 +1,6 @@
 """Which node is in which group, and when: from a count, a table, a tag or the grid's substations."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -68,6 +69,12 @@ class Membership:
     changes: dict[str, list[Change]]
 
 
+def check_nodes(count: int, problems: Problems) -> None:
+    if count > MAX_NODES:
+        problems.add("portfolio", f"has {count:,} units, and an election takes at most {MAX_NODES:,} nodes")
+        problems.raise_any()
+
+
 def plan_membership(
     election: HierarchySettings,
     units: UnitTable,
@@ -78,9 +85,7 @@ def plan_membership(
 ) -> Membership:
     """Check and return every unit's place. Each aggregator's units are grouped by themselves."""
     names = units["name"]
-    if len(names) > MAX_NODES:
-        problems.add("portfolio", f"has {len(names):,} units, and an election takes at most {MAX_NODES:,} nodes")
-        problems.raise_any()
+    check_nodes(len(names), problems)
     ids, tags = {name: number for number, name in enumerate(names, 1)}, None
     if portfolio.file:
         with problems.under("portfolio.file"):
@@ -129,15 +134,16 @@ def _read_tags(
     """Return the ids and groups that a portfolio file gives."""
     table, problems = read_table(path, ("name",), ("id", "group"), ("id",), options), Problems(path)
     lines: dict[float, int] = {}
-    for line, number in table["id"].items() if "id" in table else ():
+    for line, number in table.get("id", {}).items():
         if not (1 <= number < ID_SPAN and number == int(number)):
-            given = "empty" if number != number else f"{number:g}"
+            given = "empty" if math.isnan(number) else f"{number:g}"
             problems.add(f"line {line}", f"id is {given}; give a whole number from 1 to {ID_SPAN - 1:,}")
         elif lines.setdefault(number, line) != line:
             problems.add(f"line {line}", f"the id {number:.0f} is also on line {lines[number]}; give each node its own")
     tagged = tagged and "group" in table
-    for line in table.index[table["group"] == ""] if tagged else ():
-        problems.add(f"line {line}", "group is empty; fill it in")
+    if tagged:
+        for line in table.index[table["group"] == ""]:
+            problems.add(f"line {line}", "group is empty; fill it in")
     problems.raise_any()
     if "id" in table:
         ids = dict(zip(table["name"], map(int, table["id"]), strict=True))

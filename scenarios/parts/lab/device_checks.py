@@ -29,6 +29,7 @@ SIGNAL_KEYS = {
     **dict.fromkeys(UDP, frozenset({"index", "type", "scale", "missing"})),
     "mosaik": {"attribute", "scale"},
 }
+NEEDED_IN_A_SIGNAL = {"modbus": ("address", "type"), **dict.fromkeys(UDP, ("index",))}
 _ANY_HABITS = {"lose_every", "no_value_every", "ignores_writes", "ignores_setpoints"}
 _MODBUS_HABITS = {"delay_s", "deaf_s", "gap_s", "busy_every", "one_connection", "framing", "lacks", "enable_edge"}
 HABITS = {
@@ -54,18 +55,16 @@ def device_problems(device: DeviceSettings, step_s: float, revert_s: float) -> F
     yield from _address_problems(device)
     yield from _limit_problems(device)
     yield from _baseline_problems(device)
-    yield from _serial_problems(device) if protocol in MODBUS else ()
-    yield from _switch_problems(device) if protocol == "modbus" else ()
-    yield from _reactive_problems(device) if protocol == "sunspec" else ()
+    if protocol in MODBUS:
+        yield from _serial_problems(device)
+        yield from _switch_problems(device) if protocol == "modbus" else _reactive_problems(device)
     yield from _input_problems(device) if protocol == "mosaik" else _habit_problems(device)
     if device.echo and not device.write and protocol in UDP:
         yield "echo", "has no set-point to go with; remove it, or set write = true"
     if protocol in ("modbus", *UDP):
-        yield from (
-            (key, "is missing; say where the value is")
-            for key in SIGNALS[: 1 + device.write]
-            if not getattr(device, key)
-        )
+        for key in ("power", "setpoint") if device.write else ("power",):
+            if not getattr(device, key):
+                yield key, "is missing; say where the value is"
     for key in SIGNALS:
         if (signal := getattr(device, key)) and (key in KEYS[protocol] or key in SIGNALS[:2]):
             found = list(_signal_problems(protocol, key, signal)) or _unsendable(device, key, revert_s)
@@ -88,7 +87,10 @@ def _address_problems(device: DeviceSettings) -> Found:
         if not device.simulator:
             yield "simulator", "is missing; name one of the scenario's `simulators`"
     elif not device.emulate:
-        for key in ("host", "port", "listen_port") if device.protocol in UDP else () if device.serial else ("host",):
+        needed = [] if device.serial else ["host"]
+        if device.protocol in UDP:
+            needed = ["host", "port", "listen_port"]
+        for key in needed:
             if getattr(device, key) is None:
                 yield key, "is missing; add it, or rehearse with emulate = true"
         if device.protocol in UDP and device.host and is_loopback(device.listen_host) and not is_loopback(device.host):
@@ -121,8 +123,9 @@ def _switch_problems(device: DeviceSettings) -> Found:
 
 def _reactive_problems(device: DeviceSettings) -> Found:
     if device.min_kvar is None or device.max_kvar is None:
-        for key in ("min_kvar", "max_kvar") if _changed(device) & {"min_kvar", "max_kvar", "safe_kvar"} else ():
-            if getattr(device, key) is None:
+        wanted = _changed(device) & {"min_kvar", "max_kvar", "safe_kvar"}
+        for key in ("min_kvar", "max_kvar"):
+            if wanted and getattr(device, key) is None:
                 yield key, "is missing; a device that is sent reactive power needs min_kvar and max_kvar"
     elif not device.min_kvar <= device.safe_kvar <= device.max_kvar:
         cure = f"put it from {device.min_kvar:g} to {device.max_kvar:g}"
@@ -175,7 +178,7 @@ def _baseline_problems(device: DeviceSettings) -> Found:
 def _signal_problems(protocol: str, key: str, signal: SignalSettings) -> Found:
     for name in sorted(_changed(signal) - {"sign"} - set(SIGNAL_KEYS[protocol])):
         yield name, f"means nothing to a {protocol} device; remove it"
-    for name in ("address", "type") if protocol == "modbus" else ("index",) if protocol in UDP else ():
+    for name in NEEDED_IN_A_SIGNAL.get(protocol, ()):
         if getattr(signal, name) is None:
             yield name, "is missing; take it from the device's manual"
     plain = Signal.of(signal.model_dump())
@@ -186,10 +189,11 @@ def _signal_problems(protocol: str, key: str, signal: SignalSettings) -> Found:
         yield "type", "must have 32 bits; choose float32, int32 or uint32"
     if protocol == "gtnet" and size != 2 and signal.type != "float64":
         yield "type", "must have 32 bits, or be a double; choose float32, int32, uint32 or float64"
-    for code in plain.missing if signal.type and not signal.type.startswith("float") else ():
+    if signal.type and not signal.type.startswith("float"):
         least = 0 if plain.type.startswith("u") else -(2 ** (16 * size - 1))
-        if code != int(code) or not least <= code < 2 ** (16 * size):
-            yield "missing", f"has {code}, which {signal.type} cannot hold; give raw values, before scale and sign"
+        for code in plain.missing:
+            if code != int(code) or not least <= code < 2 ** (16 * size):
+                yield "missing", f"has {code}, which {signal.type} cannot hold; give raw values, before scale and sign"
     if plain.scale_address is not None and plain.scale_address - plain.address in range(size):
         yield "scale_address", "is within the value itself; take it from the device's manual"
     if protocol == "modbus":

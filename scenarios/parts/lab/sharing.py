@@ -24,7 +24,7 @@ def share_streams(specs: Sequence[DeviceSpec], problems: Problems) -> None:
                 if getattr(spec, key) != getattr(first, key):
                     cure = "make them the same, or give it another listen_port"
                     problems.add(f"devices.{spec.name}.{key}", f"differs from that of {first.name}; {cure}")
-            for key, count in (("power", 1), ("echo", spec.values * ("echo" in spec.signals))):
+            for key, count in (("power", 1), ("echo", spec.values if "echo" in spec.signals else 0)):
                 for offset in range(count):
                     if (index := spec.signals[key].index + offset) in read:
                         taken = f"is taken by {read[index]}; give each value its own"

@@ -60,7 +60,7 @@ def _relieved(sizing: Sizing, time_s: float, demand_kw: float) -> list[Flow | No
     room_kw = np.bincount(owner, np.maximum(survey.at_rest(time_s)[1], 0.0))
     cheapest, flows = min(sizing.offers, key=lambda offer: offer["price"])["aggregator"], []
     for lost in ("", cheapest):
-        most_kw = {name: kw * (name != lost) for name, kw in zip(names.tolist(), room_kw.tolist(), strict=True)}
+        most_kw = {name: 0.0 if name == lost else kw for name, kw in zip(names.tolist(), room_kw.tolist(), strict=True)}
         shares_kw = np.array(list(merit_order(sizing.offers, demand_kw, most_kw).values()))
         if not lost or shares_kw.sum() > 0.999 * demand_kw:
             used = (shares_kw / np.maximum(room_kw, 1e-9))[owner]

@@ -1,5 +1,6 @@
 """Where generated units may stand."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,10 +31,13 @@ def sitings(alone: Survey, watched: Watched) -> Iterator[Sites]:
     useful = np.flatnonzero((strength >= USEFUL * strength.max()) & (strength > 0))
     useful = useful[np.argsort((sag_pu[useful] / strength[useful]).round(12), kind="stable")]
     customers, busbars = useful[weights[buses[useful]] > 0], useful[is_busbar[buses[useful]]]
-    choices = [(customers[: -(-len(customers) // part)], True) for part in NARROWING[is_import:]]
-    choices += [(busbars[sag_pu[busbars] > 0], False), (useful[:1], False), (np.argsort(-strength)[:1], False)]
+    narrowing = NARROWING[1:] if is_import else NARROWING  # for the import, all customers have been yielded
+    choices = [(customers[: math.ceil(len(customers) / part)], True) for part in narrowing]
+    choices += [(busbars[sag_pu[busbars] > 0], False), (useful[:1], False)]
+    if not is_import:
+        choices.append((np.argsort(-strength)[:1], False))
     tried: set[tuple[int, ...]] = {()}
-    for chosen, by_size in choices[: len(choices) - is_import]:
+    for chosen, by_size in choices:
         if (key := tuple(chosen := np.sort(chosen))) not in tried:
             tried.add(key)
             yield Sites(buses[chosen], weights[buses[chosen]] if by_size else np.ones(len(chosen)), effects[chosen])
