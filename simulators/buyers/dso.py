@@ -73,7 +73,7 @@ class Dso(Simulator[DsoSetup]):
 
     def _renew(self, time_ms: int, neutral_flow_kw: float, needed_kw: float | None) -> None:
         """The grid may have worked out what is needed. Without a power flow to go by, the last request stands."""
-        step_kw = self.settings.step_kw * (time_ms >= self.settings.step_ms)
+        step_kw = self.settings.step_kw if time_ms >= self.settings.step_ms else 0.0
         if self.settings.playback:
             self.requested_kw = self.settings.playback.at(time_ms / 1000)
         elif needed_kw is not None and not math.isnan(needed_kw):

@@ -88,12 +88,8 @@ class FixedPoint:
     def _iterate(self, injected: np.ndarray) -> bool:
         """Keep the new solution, or leave the last good one for the next step to start from."""
         grid, regulated = self.grid, self.regulated
-        solve, no_load, voltage, extra_q = (
-            grid.solve,
-            grid.no_load,
-            self.voltage[grid.free],
-            self.extra_q.copy(),
-        )
+        solve, no_load = grid.solve, grid.no_load
+        voltage, extra_q = self.voltage[grid.free], self.extra_q.copy()
         if len(regulated):
             injected[regulated] += 1j * extra_q
         for _ in range(MAX_ITERATIONS):
@@ -212,9 +208,9 @@ class PowerFlow:
 
 def agree(flow: Flow, reference: Flow) -> bool:
     """A branch that carries nothing may have no loading in the one, and 0 in the other."""
-    loadings = (np.nan_to_num(one.loading, posinf=0.0) for one in (flow, reference))
+    ours, theirs = (np.nan_to_num(one.loading, posinf=0.0) for one in (flow, reference))
     return bool(
         np.allclose([flow.import_kw, flow.watched_kva], [reference.import_kw, reference.watched_kva], 1e-5, 1e-2)
         and np.allclose(flow.vm_pu, reference.vm_pu, 0, AGREEMENT_PU, equal_nan=True)
-        and np.allclose(next(loadings), next(loadings), AGREEMENT_LOADING, AGREEMENT_LOADING)
+        and np.allclose(ours, theirs, AGREEMENT_LOADING, AGREEMENT_LOADING)
     )

@@ -122,7 +122,8 @@ class Reference:
         net.sgen.loc[self.rows, ["p_mw", "q_mvar"]] = np.c_[units_kva.real, units_kva.imag] / -1000
         for kind, sign in ELEMENT_SIGNS.items():
             saved = self.saved[kind]
-            own = slice(first, first := first + len(saved))
+            own = slice(first, first + len(saved))
+            first = own.stop
             mva = sign * elements_kva[own] / 1000
             for column, values in {"p_mw": mva.real, "q_mvar": mva.imag, "scaling": 1.0}.items():
                 if len(saved) and column in saved and (kind, column) != ("gen", "q_mvar"):

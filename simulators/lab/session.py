@@ -120,8 +120,9 @@ class Lab:
             if self._traffic:
                 self._traffic.close()
         finally:
-            for simulated in self._simulated.values() if armed else ():
-                simulated.secure(None if self.clock.started_s is None else self.clock.speed)
+            if armed:
+                for simulated in self._simulated.values():
+                    simulated.secure(None if self.clock.started_s is None else self.clock.speed)
         return self.written_to
 
     def close(self) -> None:

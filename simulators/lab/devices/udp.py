@@ -227,8 +227,9 @@ class UdpLink(asyncio.DatagramProtocol):
             if not self._order.admit(sample.values):
                 return
         except WireError:
-            for device in self.devices if self._order.is_doubted else ():  # those so far only happened to look right
-                device.readings.clear()
+            if self._order.is_doubted:  # those so far only happened to look right
+                for device in self.devices:
+                    device.readings.clear()
             raise
         sequence = int(self.counter.from_values(sample.values)) if self.counter else sample.sequence
         if self.tally.admit(sequence, sample.time_s, now_s):

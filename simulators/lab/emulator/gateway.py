@@ -99,8 +99,8 @@ class Gateway:
             return None
         if device.delay_s:
             await asyncio.sleep(device.delay_s)
-        if code := device.exception or BUSY * is_turn(device.requests, habits.busy_every):
-            return _exception(function, code)
+        if device.exception or is_turn(device.requests, habits.busy_every):
+            return _exception(function, device.exception or BUSY)
         answer = _serve(device, request)
         return None if habits.silent_past_end and answer == _exception(function, ILLEGAL_ADDRESS) else answer
 

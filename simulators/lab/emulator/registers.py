@@ -80,7 +80,7 @@ class MappedRegisters(Registers):
     def __init__(self, spec: DeviceSpec, plant: Plant) -> None:
         super().__init__(spec, plant)
         self.signals = {key: signal for key, signal in spec.signals.items() if key not in spec.habits.lacks}
-        self.held = {"setpoint": math.nan, "revert": spec.revert_s * spec.watchdog, "enable": math.nan}
+        self.held = {"setpoint": math.nan, "revert": spec.revert_s if spec.watchdog else 0, "enable": math.nan}
         self._enabled = False
         factored = [signal for signal in self.signals.values() if signal.scale_address is not None]
         most_kw = spec.twin.get("rated_kw", spec.plausible_kw)

@@ -42,7 +42,7 @@ class Stream(asyncio.DatagramProtocol):
                     values_kw = [replace(first, index=index).from_values(sample.values) for index in places]
                     self.held_kw[spec.name] = values_kw
                     if not spec.habits.ignores_setpoints:
-                        self.plants[spec.name].command(values_kw, spec.revert_s * spec.watchdog)
+                        self.plants[spec.name].command(values_kw, spec.revert_s if spec.watchdog else 0)
 
     async def send(self, speed: float) -> None:
         together, width = SAMPLES_PER_DATAGRAM[self.protocol], 2 * self._signal(self.specs[0], "power").size

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
+from itertools import product
 
 from aggbench.formats.signals import WireError
 from aggbench.simulators.lab.devices.device import Device
@@ -98,8 +99,8 @@ class Examination:
                     replace(spec, unit_id=unit_id),
                     f"unit {unit_id} answers there; if that is it, set unit_id = {unit_id}",
                 )
-        for baud in BAUDS if isinstance(self.address, str) else ():
-            for parity in ("none", "even"):
+        if isinstance(self.address, str):
+            for baud, parity in product(BAUDS, ("none", "even")):
                 if (baud, parity) != (spec.baud, spec.parity):
                     yield (
                         replace(spec, baud=baud, parity=parity),
@@ -139,8 +140,8 @@ class Examination:
         replies = await self._burst(self.spec, BURST)
         if set(replies) == {Reply.DATA}:
             return ""
-        longer_s = [gap_s for gap_s in GAPS_S if gap_s > (self.spec.request_gap_s or 0)]
-        for gap_s in longer_s if replies.count(Reply.DATA) <= BURST / 2 else ():
+        many_fail = replies.count(Reply.DATA) <= BURST / 2
+        for gap_s in (gap_s for gap_s in GAPS_S if many_fail and gap_s > (self.spec.request_gap_s or 0)):
             if set(await self._burst(replace(self.spec, request_gap_s=gap_s), 4)) == {Reply.DATA}:
                 return f"it needs pauses between requests; set request_gap_s = {gap_s:g}"
         return self._loses_requests("is often busy" if Reply.BUSY in replies else "loses requests")

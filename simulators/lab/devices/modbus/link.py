@@ -118,8 +118,9 @@ class ModbusLink:
         started_s = time.perf_counter()
         found = await self.dialect.measure()
         self.device.note(found.power_kw, time.perf_counter() - started_s, found.reactive_kvar, found.soc)
-        for unit, channel in self._channels.items() if not self._ending else ():
-            channel.observe(found.power_kw if unit == "kW" else found.reactive_kvar)
+        if not self._ending:
+            for unit, channel in self._channels.items():
+                channel.observe(found.power_kw if unit == "kW" else found.reactive_kvar)
         return found
 
     async def _secure(self, unit: str) -> str:
