@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 
+from aggbench.formats.phrases import abridged
+
 
 class InputError(ValueError):
     """Bad input: each problem names the place and the cure. Exit status 2."""
@@ -77,5 +79,4 @@ def suggest(word: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     if near := get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7):
         return f"did you mean {by_folded[near[0]]}?"
-    names = list(by_folded.values())
-    return "choose from " + ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    return f"choose from {abridged(list(by_folded.values()), 12)}"

@@ -23,9 +23,8 @@ _STAMP = re.compile(r"\s*\[(\d+[.,]\d+)\]")
 _HEADER = re.compile(r"\bPING6?[ (]")
 _FROM_ONE = re.compile(r"\d\(\d+\) |\) \d+ \w")  # Linux's header, in any language; the others count from 0
 _SUMMARY = re.compile(r"\b(\d+) [^\d,]+, \d+ [^\d,]+, .*%[^\d,]*(?:, [^\d,]+ (\d+) ?ms)?")
-_CLOCK = re.compile(
-    r"(?<![\w:])(?:[\d-]+T)?\d\d?:\d\d:\d\d(?:\+\d\d:\d\d)?Z?(?![\w:])"
-)  # that a script has put in front
+# A time of day that a script has put in front.
+_CLOCK = re.compile(r"(?<![\w:])(?:[\d-]+T)?\d\d?:\d\d:\d\d(?:\+\d\d:\d\d)?Z?(?![\w:])")
 _PROMPT = re.compile(r"(PS )?[A-Za-z]:\\.*>")
 _WINDOWS_REPLY = re.compile(r"[=<] ?\d+ ?\S+ TTL=\d+|: ?\w+ ?[=<] ?\d+ ?ms\s*$")
 _ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|[0-9a-f]*:[0-9a-f]*:[0-9a-f:]+")

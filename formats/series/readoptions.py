@@ -22,10 +22,12 @@ def _conditions(given: Any) -> Any:
     if isinstance(given, dict):
         return [f"{column}={value}" for column, value in flatten(given)]
     conditions = [given] if isinstance(given, str) else given
-    for condition in conditions if isinstance(conditions, list | tuple) else ():
+    if not isinstance(conditions, list | tuple):
+        return conditions  # for pydantic to refuse
+    for condition in conditions:
         if not isinstance(condition, str) or "=" not in condition.strip()[1:]:
             raise ValueError(f"{condition!r:.60} names no rows; write COLUMN=VALUE, such as Name=EAST")
-    return list(conditions) if isinstance(conditions, tuple) else conditions
+    return list(conditions)
 
 
 class ReadOptions(Table):

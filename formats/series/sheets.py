@@ -191,8 +191,9 @@ def _utf8(path: Path, data: bytes, encoding: str | None) -> bytearray:
         raise InputError(path, "is empty")
     if len(data) >= 2**31 - 2 * MAX_CELL:
         raise InputError(path, "holds over 2 GB of text; split it")
-    for line_end in (b"\r\r\n", b"\r\n", b"\r") if b"\r" in data else ():
-        data = data.replace(line_end, b"\n")
+    if b"\r" in data:
+        for line_end in (b"\r\r\n", b"\r\n", b"\r"):
+            data = data.replace(line_end, b"\n")
     return bytearray(data)
 
 

@@ -75,7 +75,8 @@ def _daily_spans(period: Period, clock: Clock, first_s: float, last_s: float) ->
         edge.hour * 3600 + edge.minute * 60 + edge.second if isinstance(edge, time) else 0
         for edge in (period.start, period.end)
     )
-    end_s += DAY_S * (end_s <= start_s)
+    if end_s <= start_s:  # it runs past midnight
+        end_s += DAY_S
     if clock.origin is None:
         if period.days:
             raise ValueError("names days, and the data's time is in seconds; remove days")

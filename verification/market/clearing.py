@@ -100,7 +100,7 @@ class _Search:
     def relaxed(self, price: float, must_set_price: bool = True) -> float:
         """Return the least sum of kappa if parts of bids could be taken."""
         within = self.prices <= price
-        rows = self._constraints(price)[: 1 + must_set_price]
+        rows = self._constraints(price)[: 2 if must_set_price else 1]
         result = milp(self.kappa[within], constraints=rows, bounds=Bounds(0, 1), options={"presolve": False})
         return result.fun * (1 - 1e-6) if result.success else 0.0
 

@@ -128,8 +128,11 @@ def read_bids(path: Path, tender: Tender) -> pd.DataFrame:
         names.add(bid["name"])
         for key, (least, most, wanted) in RANGES.items():
             value = bid.get(key, np.nan)
-            if key in REQUIRED + by_record if np.isnan(value) else not least <= value <= most:
-                problems.add(f"line {line}", f"{key} is {'empty' if np.isnan(value) else f'{value:g}'}; give {wanted}")
+            if np.isnan(value):
+                if key in REQUIRED + by_record:
+                    problems.add(f"line {line}", f"{key} is empty; give {wanted}")
+            elif not least <= value <= most:
+                problems.add(f"line {line}", f"{key} is {value:g}; give {wanted}")
     problems.raise_any()
     owners = bids.get("aggregator", bids["name"])
     bids["aggregator"] = owners.where(owners != "", bids["name"])

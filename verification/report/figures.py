@@ -1,6 +1,7 @@
 """Plotly figures as plain data. Long series are thinned without losing a peak."""
 
 import html
+import math
 from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from typing import Any
@@ -38,8 +39,13 @@ def values(array: Any) -> list[Any]:
         return np.datetime_as_string(array, unit="ms").tolist()
     if array.dtype.kind not in "fiub":
         return [None if item is None else text(item) for item in array.tolist()]
-    numbers = array.astype(float).tolist()
-    return [None if x - x != 0 else round(x, 3) if abs(x) >= 1000 else float(f"{x:.6g}") for x in numbers]
+    return [_rounded(number) for number in array.astype(float).tolist()]
+
+
+def _rounded(number: float) -> float | None:
+    if not math.isfinite(number):
+        return None
+    return round(number, 3) if abs(number) >= 1000 else float(f"{number:.6g}")
 
 
 def peaks(*series: np.ndarray, points: int = MAX_POINTS) -> np.ndarray:

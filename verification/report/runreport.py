@@ -75,7 +75,8 @@ def metrics_table(runs: Mapping[str, RunFile], results: Results) -> Table:
     """Return the runs' labelled metrics side by side."""
     labels: dict[str, str] = {}
     for run in runs.values():
-        labels = labels | labels_for(study_of(run)) | labels
+        for key, label in labels_for(study_of(run)).items():
+            labels.setdefault(key, label)
     keys = [key for key in labels if any(key in found for found in results.values())]
     return Table(["", *runs], [[labels[key], *(found.get(key) for found in results.values())] for key in keys])
 

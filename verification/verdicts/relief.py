@@ -113,13 +113,14 @@ def rides_through(run: RunFile, delivery: Delivery, service: Service, reach: Rea
     else:
         said = "Delivery never left the band"
     checks = [against(most_s, out_s, at_s, said)]
-    for start, end in pairwise([0, *reach.changes, len(service.time_s)]) if reach else ():
-        counted = (service.out[start:end] & reach.within[start:end]) if reach else service.out[:0]
-        total_s, span_s = service.seconds(counted), (end - start) * service.step_s
-        if total_s > (allowed_s := most_s + STEADY_SHARE * span_s):
-            first_s = service.time_s[start:end][counted][0]
-            said = f"Delivery kept leaving the band: for {total_s:g} of {span_s:g} s in which no link changed"
-            checks.append(against(allowed_s, total_s, first_s, said))
+    if reach:
+        for start, end in pairwise([0, *reach.changes, len(service.time_s)]):
+            counted = service.out[start:end] & reach.within[start:end]
+            total_s, span_s = service.seconds(counted), (end - start) * service.step_s
+            if total_s > (allowed_s := most_s + STEADY_SHARE * span_s):
+                first_s = service.time_s[start:end][counted][0]
+                said = f"Delivery kept leaving the band: for {total_s:g} of {span_s:g} s in which no link changed"
+                checks.append(against(allowed_s, total_s, first_s, said))
     shirked_s, from_s = service.longest(reach.shirked if reach else False)
     said = f"For {shirked_s:g} s the request could be met only in part, and under half of that part was delivered"
     checks.append(against(most_s, shirked_s, from_s, f"{said}; {most_s:g} s are allowed"))
@@ -169,7 +170,7 @@ def owners(run: RunFile, delivery: Delivery) -> Check:
     forbidden_kw = run.series("units/forbidden_kw")[: len(delivery.time_s)]
     beyond = forbidden_kw > delivery.tolerance_kw[: len(forbidden_kw)]
     time_s, hold_s = delivery.time_s[: len(beyond)], run.settings["service"]["hold_s"]
-    long_s, at_s = Service(time_s, delivery.step_s, beyond, ~beyond, beyond | True, hold_s).longest()
+    long_s, at_s = Service(time_s, delivery.step_s, beyond, ~beyond, np.ones_like(beyond), hold_s).longest()
     if states.result == "failed" or long_s <= most_s:
         return states
     said = f"Set-points lay up to {forbidden_kw[beyond].max():.1f} kW beyond the owners' limits for {long_s:g} s"

@@ -135,8 +135,9 @@ def _fill(stamps: Stamps, rows: np.ndarray, found: re.Match[str], cells: np.ndar
 
     def number(name: str) -> np.ndarray:
         value = np.zeros(len(cells), np.int32)
-        for place in range(*found.span(name))[:9] if groups.get(name) else ():
-            value = value * 10 + (cells[:, place] - ord("0"))
+        if groups.get(name):
+            for place in range(*found.span(name))[:9]:
+                value = value * 10 + (cells[:, place] - ord("0"))
         return value.astype(np.int64)
 
     stamps.read[rows] = True

@@ -262,9 +262,8 @@ def _from_numbers(sheet: Sheet, layout: Layout, options: ReadOptions, timeline: 
     if not unit and values.min() > 30_000 and values.max() < 70_000 and _counts_days(name, values):
         timeline.found["time_format"] = "spreadsheet days"
         seconds = (values - _EXCEL_1970) * 86400
-        whole = np.abs(seconds - seconds.round()).max() < 0.45 and len(np.unique(seconds.round())) == len(
-            np.unique(values)
-        )
+        stay_apart = len(np.unique(seconds.round())) == len(np.unique(values))
+        whole = stay_apart and np.abs(seconds - seconds.round()).max() < 0.45
         local_ns = np.round(seconds.round(0 if whole else 3) * 1000).astype(np.int64) * 10**6
         return _set_counted(sheet, layout, options, timeline, local_ns, name)
     seconds = unit.convert(values, find_unit("s") or unit) if unit else values
@@ -289,9 +288,8 @@ def _from_calendar(sheet: Sheet, layout: Layout, options: ReadOptions, timeline:
         for c in layout.times.columns
     }
     table = pd.DataFrame(parts)
-    sound = table.year.between(1700, 2200) & ((table >= 0) & (table.drop(columns="year") <= 60).assign(year=True)).all(
-        axis=1
-    )
+    within_year = table.drop(columns="year")
+    sound = table.year.between(1700, 2200) & ((within_year >= 0) & (within_year <= 60)).all(axis=1)
     times = pd.to_datetime(table.where(sound), errors="coerce")
     if times.hasnans:
         raise InputError(sheet.path, f"line {timeline.lines[times.isna()][0] + 1}: there is no such date; mend it")

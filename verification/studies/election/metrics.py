@@ -123,7 +123,7 @@ def _restored_s(run: RunFile, delivery: Delivery, fault: FaultFacts, takeover_s:
     lost = lasting(~delivery.in_band & after, delivery.step_s, run.settings["service"]["hold_s"])
     if len(lost) and lost[-1] and fault["end_ms"] / 1000 >= until_s >= delivery.end_s:
         return None  # it was in the band only until the fault bit
-    for start, end in stretches(delivery.in_band & after) if after.any() else ():
+    for start, end in stretches(delivery.in_band & after):
         start_s, end_s = max(float(delivery.time_s[start]), fault_s), delivery.time_s[end - 1] + delivery.step_s
         if end_s >= min(start_s + run.settings["service"]["hold_s"], until_s) - 1e-6:
             return start_s

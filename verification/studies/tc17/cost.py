@@ -9,9 +9,8 @@ from aggbench.verification.studies.tc17.reach import Options, merit_blocks
 from aggbench.verification.verdicts.cautions import lasting
 from aggbench.verification.verdicts.relief import by_name
 
-HAND_BACK_S = (
-    30.0  # for which an aggregator that has just returned, or got its units back, may still be moving to its share
-)
+# For so long an aggregator that has just returned, or got its units back, may still be moving to its share.
+HAND_BACK_S = 30.0
 
 
 def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tuple[float, float] | None:

@@ -22,6 +22,7 @@ from aggbench.verification.report.runfigures import (
 )
 from aggbench.verification.studies.tc17.findings import findings
 from aggbench.verification.studies.tc17.metrics import Metrics
+from aggbench.verification.verdicts.products import VIEWS
 
 STATES = {
     "service delivery": BLUE,
@@ -128,7 +129,7 @@ def _lanes(run: RunFile) -> list[str]:
 def _states(name: str, run: RunFile, marks: Marks) -> Figure:
     """Drawn from the three events that any dispatch unit logs."""
     events = run.events
-    views = events[(events.source == "dispatch") & events.event.isin(["unresponsive", "permanent", "responsive"])]
+    views = events[(events.source == "dispatch") & events.event.isin(VIEWS)]
     silent: set[str] = set()
     own = [(0.0, "service delivery")]
     for time_s, event, subject in zip(views.time_s, views.event, views.subject, strict=True):
@@ -148,7 +149,9 @@ def _states(name: str, run: RunFile, marks: Marks) -> Figure:
 
 
 def _messages(name: str, run: RunFile, marks: Marks) -> Figure:
-    start_s = marks["t1"] or 0.0 if marks["t2"] is None else marks["t2"]
+    start_s = marks["t2"]
+    if start_s is None:
+        start_s = marks["t1"] or 0.0
     end_s = max(start_s + 10, min((marks["t4"] or marks["t3"] or 0.0) + 2, start_s + 700))
     return messages_figure(name, run, ["dso", "dispatch", *_lanes(run)], start_s - 3, end_s, marks)
 

@@ -73,19 +73,16 @@ def fault_metrics(
     counts = bites | (delivery.time_s >= fault["end_ms"] / 1000)
     followed_s = None if t4 is not None else _followed_s(delivery, bites, t2)
     restored_s, sampling_s = _restored_s(delivery, counts, t4 or followed_s or t2, run.settings["service"]["hold_s"])
-    sampling_s = sampling_s or delivery.step_s * (followed_s is not None)
+    if followed_s is not None:
+        sampling_s = sampling_s or delivery.step_s
+    metering_s = sampling_s + reading_age_s(run) if sampling_s else 0.0
 
     times = {"detection": _since(t3, t2), "restoration": _since(restored_s, t2)}
-    uncertainty = {
-        "detection": clock_s + LOG_RESOLUTION_S + lag_s(run, t2, t3) + bridge_s(run, t2, t3),
-        "restoration": clock_s
-        + LOG_RESOLUTION_S
-        + lag_s(run, t2, restored_s)
-        + bridge_s(run, t2, restored_s)
-        + setpoint_wait_s(run)
-        + sampling_s
-        + bool(sampling_s) * reading_age_s(run),
-    }
+
+    def timing_s(until_s: float | None) -> float:
+        return clock_s + LOG_RESOLUTION_S + lag_s(run, t2, until_s) + bridge_s(run, t2, until_s)
+
+    uncertainty = {"detection": timing_s(t3), "restoration": timing_s(restored_s) + setpoint_wait_s(run) + metering_s}
     # A service that never left the band has no restoration time to be uncertain about.
     measured = [
         uncertainty[key] <= ACCURACY * time

@@ -91,8 +91,8 @@ def _cautions(run: RunFile, service: Service) -> dict[str, str]:
     """An overload of the congestion point is told of first, and one elsewhere in the grid beside it."""
     own, cautions = _point_caution(run), relief.cautions(run, service)
     if own and "overload" in cautions:
-        own["overload"] += f", and {cautions['overload']}"
-    return own | cautions | own
+        own["overload"] += f", and {cautions.pop('overload')}"
+    return own | cautions
 
 
 def _point_caution(run: RunFile) -> dict[str, str]:
