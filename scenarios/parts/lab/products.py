@@ -12,6 +12,7 @@ from aggbench.formats.errors import Problems, suggest
 from aggbench.formats.runfile.facts import FaultFacts, ProductFacts
 from aggbench.scenarios.parts.lab.places import PlaceSettings
 from aggbench.scenarios.parts.lab.routes import bad_level, plan_routes
+from aggbench.scenarios.parts.lab.shared_topics import shared_topics
 from aggbench.scenarios.parts.plan import Plan
 from aggbench.scenarios.parts.settings import RunSettings
 from aggbench.simulators.hosts.controllers import Member
@@ -48,6 +49,8 @@ def plan_products(settings: RunSettings, plan: Plan, members: Mapping[str, Membe
             plan.products[name] = ProductSpec(
                 name, role, own_settings, broker, wall, **given, inward=inward, outward=outward, names=place.names
             )
+    for key, text in shared_topics(plan.products.values()):
+        problems.add(key, text)
     if plan.products:
         plan.facts["products"] = {name: _facts(settings.simulators[name], plan, name) for name in plan.products}
         plan.facts["notes"] = [*plan.facts.get("notes", ()), *_notes(settings, plan)]

@@ -124,7 +124,7 @@ class Product:
         for topic in self.stale:
             cure = "have the product publish without retain, and clear that with an empty retained message"
             yield f"{name}: the broker had kept a message from before this run on {topic}, which is ignored; {cure}"
-        if self.spec.broker.password_env and not self.spec.broker.tls and not _is_loopback(self.client.host):
+        if self.spec.broker.password_env and not self.spec.broker.tls and not is_loopback(self.client.host):
             yield f"{name}: the password crosses the network unencrypted; set simulators.{name}.tls = true"
 
     def close(self) -> None:
@@ -223,5 +223,5 @@ def overlap(one: list[str], other: list[str]) -> bool:
     return len(one) == len(other) and all("+" in pair or pair[0] == pair[1] for pair in zip(one, other, strict=True))
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     return host in ("localhost", "::1") or host.startswith("127.")

@@ -189,6 +189,29 @@ def test_every_mistake_is_told_at_once_and_no_password_repeated(monkeypatch):
         assert told in text
 
 
+@pytest.mark.parametrize(
+    ("name", "kind", "first", "second", "broker", "refused"),
+    [
+        ("dispatch", "activate", {"topic": "vpp/{peer}"}, {"topic": "vpp/north"}, "localhost:1883", True),
+        ("dispatch", "activate", {"topic": "vpp/{peer}"}, {"topic": "vpp/north"}, "embedded:1883", True),
+        ("dispatch", "activate", {"topic": "vpp/{peer}"}, {"topic": "vpp/north"}, "localhost:1884", False),
+        ("dispatch", "heartbeat", {"topic": "vpp/{peer}"}, {"topic": "vpp/north"}, "127.0.0.1:1883", True),
+        ("aggregator-1", "activate", {"topic": "order"}, {}, "127.0.0.1:1883", True),
+        ("aggregator-1", "heartbeat", {"topic": "up"}, {}, "127.0.0.1:1883", True),
+        ("aggregator-1", "heartbeat", {"topic": "up", "fixed": {"n": 1}}, {"fixed": {"n": 2}}, "127.0.0.1:1883", False),
+        ("aggregator-1", "setpoint", {"topic": "der/{unit}"}, {}, "127.0.0.1:1883", True),
+        ("aggregator-1", "telemetry", {"topic": "der/{unit}"}, {}, "127.0.0.1:1883", False),
+    ],
+)
+def test_two_products_may_not_meet_on_a_topic(name, kind, first, second, broker, refused):
+    places = {name: {"map": {kind: first}}, "aggregator-2": {"mqtt": broker, "map": {kind: first | second}}}
+    if refused:
+        with pytest.raises(InputError, match=f"aggregator-2.map.{kind}.topic: is also that of {name}'s `{kind}`"):
+            checked(places)
+    else:
+        assert len(checked(places).plan.products) == 2
+
+
 def test_an_elected_aggregator_and_a_second_bench_are_refused():
     with pytest.raises(InputError, match=r"(?s)aggregator-1.mqtt: .* not elected.*election.compare"):
         checked({"aggregator-1": {}, "dispatch": {}}, "tc17-elected")
