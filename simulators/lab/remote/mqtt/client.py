@@ -79,6 +79,13 @@ class Client:
         self._established = True
         threading.Thread(target=self._keep_probing, name="mqtt probes", daemon=True).start()
 
+    def glance(self, filters: Sequence[str]) -> None:
+        """Receive what is retained on these topics, and no more. A broker may refuse, and then nothing is learnt."""
+        self._paho.subscribe([(topic, 0) for topic in filters])
+        self.flush()
+        self._paho.unsubscribe(list(filters))
+        self.flush()
+
     def publish(self, topic: str, payload: str, retain: bool = False) -> None:
         self._paho.publish(topic, payload, retain=retain)
 
@@ -215,7 +222,7 @@ class Client:
         self._news.set()
 
     def _on_subscribe(self, _client: object, _data: object, _mid: int, reasons: list[Any], _more: object) -> None:
-        if any(reason.is_failure for reason in reasons):
+        if any(reason.is_failure for reason in reasons) and not self._established:
             self._fail("refused a subscription; allow this user to read the product's topics")
         self._subscribed.set()
         self._news.set()

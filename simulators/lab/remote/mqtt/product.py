@@ -33,11 +33,13 @@ class Product:
         self.client, self.mapping = Client(spec, self._receive, news, stop), Mapping(spec)
         self.packets: deque[Packet] = deque()
         self.stale: list[str] = []  # topics on which a message was retained from before the run
+        self.misleading: list[str] = []  # likewise, of the topics that the product listens to
         self.time_ms: int | None = None
         self._for_backlog, self._backlog_s = 0, 0.0
         self._most_bytes = MAX_BYTES + BYTES_PER_UNIT * len(spec.units)
         self._out, self._start = spec.topic("out"), spec.topic("in")
         self.topics = list(dict.fromkeys([self._out, *(route.filter for route in spec.outward)]))
+        self._listened = [route.filter for route in spec.inward.values() if route.kind != "start"]
         self._keeper, self._published = Keeper(), set[str]()
         self._counted, self._counting_since_s = 0, 0.0
         self._misdeed = ("", "")
@@ -55,6 +57,8 @@ class Product:
         """On a broker of its own, a check listens to everything."""
         overhears = self.spec.heard is not None and self.spec.broker.host == EMBEDDED
         self.client.open(["#"] if overhears else _without_overlaps(self.topics))
+        if self._listened and self.spec.broker.host != EMBEDDED:
+            self.client.glance(self._listened)
         if "start" in self.spec.inward:
             self._start = self.spec.inward["start"].topic
         self._clear_start()
@@ -124,6 +128,9 @@ class Product:
         for topic in self.stale:
             cure = "have the product publish without retain, and clear that with an empty retained message"
             yield f"{name}: the broker had kept a message from before this run on {topic}, which is ignored; {cure}"
+        for topic in self.misleading:
+            kept = f"the broker had kept a message from before this run on {topic}, which the product may act on"
+            yield f"{name}: {kept}; clear it with an empty retained message"
         if self.spec.broker.password_env and not self.spec.broker.tls and not is_loopback(self.client.host):
             yield f"{name}: the password crosses the network unencrypted; set simulators.{name}.tls = true"
 
@@ -154,6 +161,9 @@ class Product:
         if self._misdeed[0] or packet.topic in self._published:
             return
         if packet.topic != self._out and not self.mapping.routes(packet.topic):
+            if packet.retained and any(overlap(packet.topic.split("/"), each.split("/")) for each in self._listened):
+                self.misleading = list(dict.fromkeys([*self.misleading, packet.topic]))[:MAX_STALE]
+                return
             self._note(packet, "nothing: no map has this topic")
             return
         if packet.retained:

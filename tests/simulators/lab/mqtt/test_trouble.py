@@ -87,6 +87,17 @@ def test_what_an_earlier_run_left_on_the_broker_changes_nothing(puppet, mosquitt
     assert subscribe.simple("aggbench/+/in", hostname=where[0], port=where[1]).payload == b"last"
 
 
+def test_what_the_broker_kept_for_the_product_is_warned_of(puppet, mosquitto):
+    routes = {"heartbeat": {"topic": "vpp/{peer}/status"}, "start": {"topic": "hello"}}
+    scenario = check_scenario(read_scenario("tc17-ts2").changed(puppet("idle", broker=mosquitto.address, map=routes)))
+    kept = [(topic, "{}", 1, True) for topic in ("vpp/north/status", "vpp/north/other", "hello")]
+    publish.multiple(kept, "127.0.0.1", mosquitto.port)
+    with closing(lab_for(scenario, Event())) as lab:
+        lab.open()
+        (told,) = lab.products["dispatch"].cautions()
+    assert "on vpp/north/status, which the product may act on" in told
+
+
 def test_a_second_run_on_the_same_topics_is_refused_and_the_first_goes_on(puppet, mosquitto, tmp_path):
     scenario = check_scenario(read_scenario("tc17-ts2").changed(puppet("echo", broker=mosquitto.address)))
     refusals = []
