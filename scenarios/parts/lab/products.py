@@ -123,6 +123,8 @@ def _bad_product(
 ) -> Iterator[tuple[str, str]]:
     if bad_level(f"{place.prefix}/{name}") or not place.prefix:
         yield "prefix", f"makes no topic with {name!r}; neither may be empty, or have a + or a #"
+    if place.cmd and place.folder and not Path(place.folder).is_dir():
+        yield "folder", f"{place.folder} is not a folder; check the path"
     if place.clock == "simulated":
         for key in sorted({"map", "names", "startup_s"} & place.model_fields_set):
             yield key, 'is for clock = "wall"; in simulated time a product answers each step on the bench\'s own topics'

@@ -162,6 +162,7 @@ def test_every_mistake_is_told_at_once_and_no_password_repeated(monkeypatch):
             "username": "me",
             "password_env": "SECRET",
             "cmd": "product -p hunter22",
+            "folder": "no-such-folder",
             "password": "hunter22",
         },
         "grid": {},
@@ -183,6 +184,7 @@ def test_every_mistake_is_told_at_once_and_no_password_repeated(monkeypatch):
         "aggregator-1.mqtt: gets a port that the product cannot know",
         "aggregator-1.names.aggregator-7: is not in this scenario",
         "aggregator-2.cmd: holds the password",
+        "no-such-folder is not a folder",
         "did you mean simulators.aggregator-2.password_env?",
         "grid.mqtt: is for the dispatch unit or one aggregator",
     ):
