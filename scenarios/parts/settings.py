@@ -11,7 +11,7 @@ from aggbench.formats.settings import Table
 from aggbench.scenarios.parts.grid import BaseloadSettings, GridSettings
 from aggbench.scenarios.parts.lab.device_settings import DeviceSettings
 from aggbench.scenarios.parts.lab.places import PlaceSettings, RealtimeSettings
-from aggbench.scenarios.parts.network import FaultSettings, IctSettings
+from aggbench.scenarios.parts.network import FaultSettings, IctSettings, unused_link_keys
 from aggbench.scenarios.parts.portfolio import PortfolioSettings
 from aggbench.scenarios.parts.require import RequireSettings
 from aggbench.scenarios.parts.values import Period, Step
@@ -88,6 +88,7 @@ def check_common(settings: RunSettings, problems: Problems) -> None:
 
 def unused_keys(settings: RunSettings, has_power_flow: bool) -> Iterator[str]:
     """Yield the keys that were set and can have no effect, with the reason. They are warned of, and not refused."""
+    yield from unused_link_keys(settings.ict)
     if settings.portfolio.file:
         for key in sorted(settings.portfolio.model_fields_set - {"file", "read", "availability"}):
             yield f"portfolio.{key}: is for generated units, and has no effect on those of portfolio.file"

@@ -1,6 +1,7 @@
 """The table `ict`: the links' settings, checked and made into the ICT simulator's."""
 
 import logging
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -23,6 +24,11 @@ Rate = Annotated[float, Field(ge=0.01, allow_inf_nan=True)]
 Queue = Annotated[float, Field(ge=0, le=1e6)]
 Reconnect = Annotated[float, Field(ge=0.1, le=86400)]
 LARGE_BYTES = 500  # few messages are larger
+NEEDS: list[tuple[tuple[str, ...], Callable[["IctSettings"], object], str, str]] = [
+    (("burst_s",), lambda link: link.loss, "without loss on the link itself", "loss"),
+    (("queue_kb",), lambda link: link.rate_kbit_s, "without a rate", "rate_kbit_s"),
+    (("give_up_s", "reconnect_s"), lambda link: link.transport == "tcp", "on datagrams", 'transport = "tcp"'),
+]
 
 
 class LinkSettings(Table):
@@ -105,8 +111,24 @@ def plan_links(ict: IctSettings, duration_s: float, problems: Problems) -> list[
         trace = _trace(f"ict.links.{name}", link, duration_s, problems)
         if not link.trace and link.latency_ms is None and link.jitter_ms is None:
             trace = usual
-        links.append(_link(ict.model_copy(update=link.model_dump(exclude_none=True)), link.between, trace))
+        links.append(_link(_in_force(ict, link), link.between, trace))
     return links
+
+
+def unused_link_keys(ict: IctSettings) -> Iterator[str]:
+    """Yield the keys that were set and that no link can act on, with the reason."""
+    for keys, acts, why, cure in NEEDS:
+        for key in keys:
+            heirs = [_in_force(ict, link) for link in ict.links.values() if getattr(link, key) is None]
+            if getattr(ict, key) != IctSettings.model_fields[key].default and not any(map(acts, (ict, *heirs))):
+                yield f"ict.{key}: has no effect {why}; set ict.{cure}"
+            for name, link in ict.links.items():
+                if getattr(link, key) and not acts(_in_force(ict, link)):
+                    yield f"ict.links.{name}.{key}: has no effect {why}; set ict.links.{name}.{cure}"
+
+
+def _in_force(ict: IctSettings, link: LinkSettings) -> IctSettings:
+    return ict.model_copy(update=link.model_dump(exclude_none=True))
 
 
 def _link(ict: IctSettings, between: list[str], trace: Trace | None) -> LinkSetup:
