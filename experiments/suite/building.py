@@ -109,7 +109,9 @@ def _built(
             raise InputError(case.file, "is a whole scenario; remove the case's other keys")
         draft = replace(_under_test(read_scenario(case.file), scenario), name=name)
         return Case(name, case.about or "A scenario of your own", draft, "requests" in draft.data.get("dso", {}))
-    chosen, changes = _aim(case, market, whom), dict[str, object]()
+    products = [each for each in scenario.plan.products if each in market.most_kw and not whom]
+    aims = (_aim(case, market, first) for first in (*products, whom))  # a product is struck wherever that can bite
+    chosen, changes = next(filter(None, aims), None), dict[str, object]()
     if chosen is None and whom:  # nobody could cover for it, but it must be missed and the DSO be told
         all_kw = float(f"{NEEDS_ALL * sum(market.most_kw.values()):.4g}")
         chosen, changes = Aim([whom], dict.fromkeys(get_args(Level), all_kw)), {"require.bite": False}
