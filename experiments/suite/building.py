@@ -109,9 +109,11 @@ def _built(
             raise InputError(case.file, "is a whole scenario; remove the case's other keys")
         draft = replace(_under_test(read_scenario(case.file), scenario), name=name)
         return Case(name, case.about or "A scenario of your own", draft, "requests" in draft.data.get("dso", {}))
-    products = [each for each in scenario.plan.products if each in market.most_kw and not whom]
-    aims = (_aim(case, market, first) for first in (*products, whom))  # a product is struck wherever that can bite
-    chosen, changes = next(filter(None, aims), None), dict[str, object]()
+    # An aggregator that the user has put in the place of ours is struck wherever that can bite.
+    theirs = [each for each in settings.simulators if each in market.most_kw]
+    preferred = [whom] if whom else [*theirs, None]
+    chosen = next(filter(None, (_aim(case, market, first) for first in preferred)), None)
+    changes: dict[str, object] = {}
     if chosen is None and whom:  # nobody could cover for it, but it must be missed and the DSO be told
         all_kw = float(f"{NEEDS_ALL * sum(market.most_kw.values()):.4g}")
         chosen, changes = Aim([whom], dict.fromkeys(get_args(Level), all_kw)), {"require.bite": False}
@@ -143,11 +145,8 @@ def _aim(case: CaseSettings, market: Market, whom: str | None) -> Aim | None:
         (n for n, word in enumerate(PLACEHOLDERS, 1) for fault in aimed if word in str(fault.target)), default=0
     )
     if not case.demand:
-        return (
-            Aim(sorted(market.most_kw, key=lambda name: name != whom)[:count], {})
-            if count <= len(market.most_kw)
-            else None
-        )
+        names = sorted(market.most_kw, key=lambda name: name != whom)
+        return Aim(names[:count], {}) if count <= len(names) else None
     at_s = min((fault.at_s for fault in aimed), default=0.0)
     first = ([level for from_s, level in case.demand if from_s <= at_s] or [case.demand[0][1]])[-1]
     second = next((level for from_s, level in case.demand if from_s > at_s), None)

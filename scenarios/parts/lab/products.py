@@ -137,7 +137,9 @@ def _bad_product(
         elif bad_level(theirs) or "/" in theirs or list(place.names.values()).count(theirs) > 1:
             yield f"names.{ours}", "must differ from the others, and be one level of a topic; take out any /, + or #"
     used = " ".join(route.topic for route in place.map.values())
-    in_topics = [*members] * ("{peer}" in used) + members[name].settings.get("units", []) * ("{unit}" in used)
+    in_topics = list(members) if "{peer}" in used else []
+    if "{unit}" in used:
+        in_topics += members[name].settings.get("units", [])
     for ours in (ours for ours in in_topics if ours not in place.names and (bad_level(ours) or "/" in ours)):
         yield "names", f"{ours!r} cannot be a level of a topic; give the product's name for it"
 
@@ -145,9 +147,10 @@ def _bad_product(
 def _facts(place: PlaceSettings, plan: Plan, name: str) -> ProductFacts:
     meter = place.map.get("meter")
     crashes = [fault["name"] for fault in plan.ict.faults if fault["kind"] == "crash" and name in fault["targets"]]
+    waited_s = place.startup_s if place.cmd else DAY_S
     return {
         "clock": place.clock,
-        "waited_s": (place.startup_s if place.cmd else DAY_S) * place.on_wall,
+        "waited_s": waited_s if place.on_wall else 0.0,
         "events": (any(view in place.map for view in VIEWS) or None) if place.events is None else place.events,
         "shortfalls": not place.map or "shortfall" in place.map,
         "meter_repeats": not place.map or bool(meter and (not meter.fields or "request_kw" in meter.fields)),

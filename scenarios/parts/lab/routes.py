@@ -28,15 +28,12 @@ def plan_routes(
         if name in taken or name == "start":
             own = [field.name for field in taken[name].fields] if name in taken else list(member.settings)
             of_units = name in taken and FLEET in taken[name].senders
-            found = [
-                *_bad_fields(table, [*own, "peer", "time_ms", "unix_ms", *["units"] * of_units]),
-                *_bad_inward(route),
-            ]
+            found = [*_bad_fields(table, [*own, "peer", "time_ms", "unix_ms"], of_units), *_bad_inward(route)]
             inward[name] = route
         elif name in sent or name in events:
             own = [field.name for field in sent[name].fields] if name in sent else []
             of_units = name in sent and sent[name].receiver == FLEET
-            found = [*_bad_fields(table, [*own, "peer", *["units"] * of_units]), *_bad_outward(route)]
+            found = [*_bad_fields(table, [*own, "peer"], of_units), *_bad_outward(route)]
             outward.append(route)
         else:
             problems.add(f"{key}.{name}", f"no {role} sends or gets that; {suggest(name, [*taken, *sent, *events])}")
@@ -76,14 +73,16 @@ def _path(text: str) -> tuple[str, ...]:
 
 
 def _bad_topic(topic: str, of_units: bool, has_peer: bool) -> Iterator[tuple[str, str]]:
-    allowed = [PEER] * has_peer + [UNIT] * of_units
+    allowed = [level for level, applies in ((PEER, has_peer), (UNIT, of_units)) if applies]
     if bad_level(topic):
         yield "topic", f"is empty or has a wildcard; write the topic out, with {PEER} for the other party's name"
     elif any(("{" in level or "}" in level) and level not in allowed for level in topic.split("/")):
         yield "topic", f"may have only {' and '.join(allowed) or 'plain levels'}, each as a whole level; correct it"
 
 
-def _bad_fields(table: RouteSettings, known: list[str]) -> Iterator[tuple[str, str]]:
+def _bad_fields(table: RouteSettings, known: list[str], of_units: bool) -> Iterator[tuple[str, str]]:
+    if of_units:
+        known = [*known, "units"]
     for name, field in table.fields.items():
         if name not in known:
             yield f"fields.{name}", f"is no field of this kind; {suggest(name, known)}"
@@ -108,6 +107,6 @@ def _bad_outward(route: Route) -> Iterator[tuple[str, str]]:
         yield "topic", f"does not say which aggregator is meant; put {PEER} in it, or give fields.peer"
     for name in (name for name, field in route.fields.items() if field.decimals is not None):
         yield f"fields.{name}.decimals", "is for what the product is given; remove it"
-    for name in route.required if route.fields else ():
-        if name not in route.fields and name not in IMPLIED.get(route.kind, ()):
+    for name in route.required:
+        if route.fields and name not in route.fields and name not in IMPLIED.get(route.kind, ()):
             yield f"fields.{name}", "is missing; give its path, or a constant as { value = ... }"

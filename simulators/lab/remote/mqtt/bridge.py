@@ -176,7 +176,9 @@ class Bridge(Simulator[BridgeSetup]):
         time_ms = product.time_ms = min(max(self._simulated_ms(packet.at_s), self._reached_ms), self._until_ms - 1)
         self._late_s = max(self._late_s, self.clock.deadline_s(time_ms) - packet.at_s)
         actions, (second, count) = product.read(packet), seat.second
-        seat.second = (int(packet.at_s), len(actions) + count * (second == int(packet.at_s)))
+        if second != int(packet.at_s):
+            second, count = int(packet.at_s), 0
+        seat.second = (second, count + len(actions))
         if seat.second[1] > product.most_per_s:
             raise product.error(*product.flood(packet.topic))
         for action in actions:

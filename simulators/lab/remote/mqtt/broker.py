@@ -22,8 +22,8 @@ class Embedded(Broker):
     async def add_subscription(self, subscription: tuple[str, int], session: Any) -> int:
         """Send what is retained at once, so that nothing overtakes a `start`."""
         granted = await super().add_subscription(subscription, session)
-        for topic, retained in self._retained_messages.items() if granted != REFUSED else ():
-            if self._matches(topic, subscription[0]):
+        for topic, retained in self._retained_messages.items():
+            if granted != REFUSED and self._matches(topic, subscription[0]):
                 self._write(session, topic, retained.data, retain=True)
         return granted
 
@@ -38,8 +38,9 @@ class Embedded(Broker):
             if packet.qos:
                 return await queued(packet)
             for wanted, subscribers in self._subscriptions.items():
-                for session, _ in subscribers if self._matches(packet.topic_name, wanted) else ():
-                    self._write(session, packet.topic_name, packet.data, retain=False)
+                if self._matches(packet.topic_name, wanted):
+                    for session, _ in subscribers:
+                        self._write(session, packet.topic_name, packet.data, retain=False)
             if packet.retain_flag:
                 await self.retain_message(client_session, packet.topic_name, packet.data, 0)
 

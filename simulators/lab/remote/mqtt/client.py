@@ -109,8 +109,9 @@ class Client:
 
     def hide(self, text: str) -> str:
         """A product may repeat the password in what it sends."""
-        for form in (self._password, json.dumps(self._password)[1:-1]) if self._password else ():
-            text = text.replace(form, "***")
+        if self._password:
+            for form in (self._password, json.dumps(self._password)[1:-1]):
+                text = text.replace(form, "***")
         return text
 
     def close(self) -> None:

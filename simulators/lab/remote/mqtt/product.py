@@ -167,7 +167,8 @@ class Product:
             self._note(packet, "nothing: no map has this topic")
             return
         if packet.retained:
-            self.stale += [packet.topic] * (len(self.stale) < MAX_STALE)
+            if len(self.stale) < MAX_STALE:
+                self.stale.append(packet.topic)
             return
         if packet.at_s > self._counting_since_s + 1:
             self._counted, self._counting_since_s = 0, packet.at_s
@@ -209,7 +210,7 @@ def _meaning(action: Message | Event) -> str:
 
 def _shown(value: object) -> str:
     if isinstance(value, list):
-        return " ".join(map(_figure, value[:SHOWN])) + " ..." * (len(value) > SHOWN)
+        return " ".join(map(_figure, value[:SHOWN])) + (" ..." if len(value) > SHOWN else "")
     return _figure(value)
 
 
