@@ -239,7 +239,8 @@ class Node(Controller):
         roles = (getattr(self.parts.get(UNIT), "role", "passive"), LC in self.parts, SC in self.parts)
         if roles != self._known.get("roles"):
             self._known["roles"] = roles
-            self._out.append(Event("role", self.access, roles[0] + " lc" * roles[1] + " sc" * roles[2]))
+            offices = [office for office, held in (("lc", roles[1]), ("sc", roles[2])) if held]
+            self._out.append(Event("role", self.access, " ".join([roles[0], *offices])))
         self._set_timer()
         out, self._out = self._out, []
         return self.links.send(stamped(now_ms, each) if getattr(each, "kind", "") in _TIMED else each for each in out)

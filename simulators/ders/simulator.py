@@ -64,8 +64,9 @@ class Ders(Simulator[DersSetup]):
             self.recorder.name_columns(f"units/{series}", table["name"])
         if settings.records_within:
             self.recorder.name_columns("units/overridden_kw", table["name"])
-        for series in ("fleet_kw", "room_kw")[: 1 + settings.records_room]:
-            self.recorder.name_columns(f"units/{series}", list(owners))
+        self.recorder.name_columns("units/fleet_kw", list(owners))
+        if settings.records_room:
+            self.recorder.name_columns("units/room_kw", list(owners))
 
         monitor = Monitor.of(self, grid=False)
         self.devices = UnitDevices(monitor, self.units, settings.start_ms) if monitor else None

@@ -58,7 +58,8 @@ def gather(product: Product, logs: Sequence[Log], problems: Problems) -> tuple[l
     if not sequences and 0 not in explained:
         problems.add(f"the {product.sequence.name}", "no log has this test; add one")
     if lacking := [f"{period_s:g}" for period_s in product.periods_s if period_s not in (*by_period, *explained)]:
-        problems.add(f"the sine{'s' * (len(lacking) > 1)} of {', '.join(lacking)} s", "no log has this test; add one")
+        noun = "sines" if len(lacking) > 1 else "sine"
+        problems.add(f"the {noun} of {', '.join(lacking)} s", "no log has this test; add one")
     problems.raise_any()
     return sequences, sorted(sines, key=lambda sine: -sine.period_s)
 

@@ -36,7 +36,9 @@ def findings(outcome: NordicOutcome) -> list[Finding]:
     else:
         text = f"Passed: {outcome.capacity_kw:,g} kW may be sold."
     amber = outcome.passed and bool(outcome.cautions)
-    found = [Finding(title, text + f" Cautions: {', '.join(outcome.cautions)}." * amber, outcome.passed, amber)]
+    if amber:
+        text += f" Cautions: {', '.join(outcome.cautions)}."
+    found = [Finding(title, text, outcome.passed, amber)]
     found += [Finding(name, caution, amber=True) for name, caution in outcome.cautions.items()]
     found.append(Finding("Delay", _delay(outcome)))
     if outcome.cut_off and "cut_off" not in outcome.cautions:
@@ -53,7 +55,7 @@ def cut_off_text(cut: CutOff) -> str:
 def requirements_table(judgement: Judgement) -> Table:
     rows = []
     for name, each in judgement.requirements.items():
-        result = Coloured(*["passed" if each.passed else "failed"] * 2)
+        result = Coloured("passed", "passed") if each.passed else Coloured("failed", "failed")
         if each.passed and each.factor < 1:
             result = Coloured(f"passed at {each.factor:.1%}", "amber")
         rows.append([name, result, round(each.value, 3), round(each.limit, 4), f"{each.reason}."])
@@ -102,7 +104,9 @@ def _delay(outcome: NordicOutcome) -> str:
     most = (
         f"By the shortest sine, it {passes} with {delay.most_ms:,.0f} ms each way between the aggregator and its units"
     )
-    return f"{most}{', the most that was tried' * delay.or_more}; it has {delay.now_ms:,.0f} ms now. {text}"
+    if delay.or_more:
+        most += ", the most that was tried"
+    return f"{most}; it has {delay.now_ms:,.0f} ms now. {text}"
 
 
 def _sequence_figures(response: Response, outcome: NordicOutcome) -> list[Figure]:

@@ -226,5 +226,6 @@ def spare_delay_s(evidence: Evidence, least_s: float = 0.0) -> float | None:
     while good_s < MOST_DELAY_S and passes(good_s + DELAY_STEP_S):
         good_s += DELAY_STEP_S
     for half in range(1, 8):
-        good_s += DELAY_STEP_S / 2**half * passes(good_s + DELAY_STEP_S / 2**half)
+        if passes(later_s := good_s + DELAY_STEP_S / 2**half):
+            good_s = later_s
     return math.floor(1000 * good_s) / 1000

@@ -1,7 +1,6 @@
 """Figures and tables of an election: each node's states and roles over time, and the terms of office."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -88,8 +87,9 @@ def roles_figure(title: str, run: RunFile, nodes: Sequence[str], marks: Marks) -
 def terms_table(title: str, run: RunFile) -> Table:
     terms = _terms(run)
     rows = [[t.time_s, t.event[:2].upper(), t.subject, t.source, t.detail] for t in terms.head(MAX_ROWS).itertuples()]
-    more: list[list[Any]] = [[f"and {len(terms) - len(rows):,} more", "", "", "", ""]] * (len(terms) > len(rows))
-    return Table([f"{title}: from (s)", "Office", "Group", "Node", "Term"], [*rows, *more])
+    if len(terms) > len(rows):
+        rows.append([f"and {len(terms) - len(rows):,} more", "", "", "", ""])
+    return Table([f"{title}: from (s)", "Office", "Group", "Node", "Term"], rows)
 
 
 def _terms(run: RunFile) -> pd.DataFrame:

@@ -81,7 +81,7 @@ def _findings(name: str, run: RunFile, found: Metrics) -> Iterator[Finding]:
         yield Finding(name, f"No fault struck. {agreed}, with {found['start_messages']:,} messages.")
     if found["regroup_s"] is not None and found["steady_s"] is not None:
         late_s = round(found["regroup_s"] - found["steady_s"], 3)
-        since = f"the slowest node had moved, which the scenario sets {late_s:g} s after " * bool(late_s)
+        since = f"the slowest node had moved, which the scenario sets {late_s:g} s after " if late_s else ""
         yield Finding(name, f"The nodes agreed {found['steady_s']:.3f} s after {since}the first order to change.")
     yield from _out_before_any_fault(name, run, found)
     if len(found["supervisors"]) > 1:

@@ -19,7 +19,7 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
     service, reach = relief.service_of(run, delivery), _reach(run, delivery)
     leaders = Leaders(run, run.facts["units"]["aggregator"][0], excusing=True)
     doubted, most = leaders.false_elections, limit(run, "false_elections", 0)
-    cure = "; raise election.check_timeout_s to ride out this loss or delay" * bool(doubted)
+    cure = "; raise election.check_timeout_s to ride out this loss or delay" if doubted else ""
     checks = {
         "elects": elects(run, leaders),
         "recovers": relief.recovers(run, service, reach, RECOVER_S),

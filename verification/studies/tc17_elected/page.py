@@ -38,8 +38,11 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
                 (t2 - 0.5, t2 + (found["takeover_s"] or 0) + 4),
             )
             elections.append(states_figure(f"{name}, {aggregator}", run, nodes, {"t2": t2}, span_s))
-    added = [Section("Elected against fixed aggregators", COMPARISON, compared)] * bool(compared)
-    added += [Section("The election at t2", election_page.TRACKS, elections)] * bool(elections)
+    added = []
+    if compared:
+        added.append(Section("Elected against fixed aggregators", COMPARISON, compared))
+    if elections:
+        added.append(Section("The election at t2", election_page.TRACKS, elections))
     terms = Section("Terms of office", tables=[terms_table(name, run) for name, run in runs.items()], folded=True)
     return Page("ERIGrid test case 17 with elected aggregators", drawn.findings, [*added, *drawn.sections, terms])
 

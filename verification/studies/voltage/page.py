@@ -202,7 +202,8 @@ def _one_of_each(runs: Mapping[str, RunFile], colours: Mapping[str, str]) -> lis
             time_s = run.time_s("units")[: len(found)]
             shown = time_s >= run.simulated_s - 1.5 * DAY_S
             traces.append(line(name, time_s[shown] / 3600, found[: len(time_s)][shown], colours[name]))
-        figures += [figure(title, traces, unit, HOURS)] if traces else []
+        if traces:
+            figures.append(figure(title, traces, unit, HOURS))
     return figures
 
 
