@@ -90,12 +90,12 @@ class FrrAggregatorSettings(ControllerSettings):
 
 
 class FrrRequirements(RequireSettings):
-    skip: list[Literal["runs", "follows", "releases", "owners"]] = Field([], examples=[["follows"]])
-    """Requirements that do not apply, of `runs`, `follows`, `releases` and `owners`."""
+    skip: list[Literal["runs", "follows", "releases", "rebound", "owners"]] = Field([], examples=[["follows"]])
+    """Requirements that do not apply, of `runs`, `follows`, `releases`, `rebound` and `owners`."""
     max_ndc: int = Field(0, ge=0)
     """How many steps may lie outside what the contract accepts."""
     unasked_s: float = Field(120, ge=0)
-    """For how long at a stretch the houses may deliver while nothing is requested."""
+    """For how long in each pause between requests the houses may deliver, or be driven above their thermostats."""
 
 
 class FrrSettings(RunSettings):

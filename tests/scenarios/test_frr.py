@@ -20,6 +20,16 @@ class Own(Controller):
     def on_message(self, now_ms, message):
         yield Message("mine/units", "setpoint", {{"power_kw": np.array([{}], float), "lease_ms": 180_000}})
 """
+GREEDY = """
+from aggbench.controllers.frr import FrrAggregator
+
+class Greedy(FrrAggregator):
+    def on_message(self, now_ms, message):
+        for sent in super().on_message(now_ms, message):
+            if sent.kind == "setpoint" and not self.volume_kw:
+                sent.body["power_kw"] = self.rated_kw
+            yield sent
+"""
 
 
 @given(st.integers(0, 10**6), st.floats(-10, 80))
@@ -87,12 +97,12 @@ def test_a_house_obeys_as_far_as_its_guard_and_what_it_is_denied_there_is_counte
 def one_house(simulate, tmp_path):
     """Run a house that draws 6 of its 9 kW at 22 C, under a set-point that is a Python expression."""
 
-    def run(setpoint, temperature_c=22):
+    def run(setpoint, temperature_c=22, **more):
         header = "name,aggregator,kind,rated_kw,rise_c,temperature_c\n"
         (tmp_path / "h.csv").write_text(f"{header}h,mine,heating,9,33,{temperature_c}\n")
         (tmp_path / "own.py").write_text(FIXED.format(setpoint))
         own = {"portfolio.file": tmp_path / "h.csv", "aggregator.controller": f"{tmp_path / 'own.py'}:Own"}
-        return simulate("frr", SHORT | own | {"weather": STILL, "houses.guard_c": 5, "service.volume_kw": 3})
+        return simulate("frr", SHORT | own | {"weather": STILL, "houses.guard_c": 5, "service.volume_kw": 3} | more)
 
     return run
 
@@ -111,6 +121,12 @@ def test_heat_is_forced_on_a_warm_house_whose_thermostat_wants_none(one_house):
 def test_delivery_must_end_with_the_request(one_house, end_ms, unasked_s):
     run = one_house(f"3 if 110_000 < now_ms < {end_ms} else 6")
     assert run.metrics["unasked_s"] == unasked_s
+
+
+@pytest.mark.parametrize(("kw", "metric", "requirement"), [(0, "unasked_s", "releases"), (9, "pushed_s", "rebound")])
+def test_short_spells_with_no_request_add_up(one_house, kw, metric, requirement):
+    run = one_house(f"{kw} if now_ms // 60_000 in (9, 10, 12, 13, 15) else 'nan'", duration_s=1200)
+    assert (run.metrics[metric], run.verdict["requirements"][requirement]["result"]) == (300, "failed")
 
 
 def test_too_few_houses_give_all_that_they_drew_and_the_rest_are_untouched(simulate):
@@ -150,3 +166,19 @@ def test_own_houses_are_run_and_other_units_refused(cli, tmp_path, browser):
     assert found["metrics"]["rms_kw"] < 0.5 and "5 of 5 houses" in browser(found["report"])
     (tmp_path / "h.csv").write_text(header + "b,mine,,battery,8\n")
     assert "takes only heating" in cli("run", "frr", "--set", "portfolio.file=h.csv").err
+
+
+def test_houses_may_catch_up_but_an_aggregator_may_not_drive_the_rebound(simulate, tmp_path):
+    (tmp_path / "greedy.py").write_text(GREEDY)
+    ours, greedy = simulate("frr"), simulate("frr", {"aggregator.controller": f"{tmp_path / 'greedy.py'}:Greedy"})
+    assert (ours.verdict["result"], ours.metrics["pushed_s"], greedy.metrics["pushed_s"]) == ("passed", 0, 300)
+    assert [name for name, check in greedy.verdict["requirements"].items() if check["result"] == "failed"] == [
+        "rebound"
+    ]
+    assert greedy.metrics["rebound_kw"] == pytest.approx(-greedy.service.delivered_kw.min())
+    assert greedy.metrics["rebound_kw"] > 2 * ours.metrics["rebound_kw"] > 0
+
+
+def test_a_run_that_ends_with_the_request_does_not_claim_a_release(simulate):
+    checks = simulate("frr", SHORT).verdict["requirements"]
+    assert checks["releases"]["result"] == checks["rebound"]["result"] == "skipped"

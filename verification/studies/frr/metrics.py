@@ -21,7 +21,13 @@ class Metrics(TypedDict, total=False):
     """The time until 90 % of the first request is delivered. At the usual step it is interpolated between samples half
     a second apart. With devices, and in older run files, it is in whole steps."""
     unasked_s: Annotated[Number, "Longest delivery while nothing was requested (s)"]
-    """The longest spell with no request in which over a tenth of the largest request was delivered, in whole steps."""
+    """For how long over a tenth of the largest request was delivered, added up over the worst pause between requests.
+    The times before the first request and after the last are pauses too. It is in whole steps."""
+    rebound_kw: Annotated[Number, "Most extra load while nothing was requested (kW)"]
+    """The most that the houses drew above their baseline while nothing was requested, as when they catch up."""
+    pushed_s: Annotated[Number, "Longest push above the thermostats while nothing was requested (s)"]
+    """Likewise, for how long set-points added that much to what the thermostats wanted. Null with devices, and in
+    older run files."""
     delivered_share: Annotated[Number, "Energy delivered, over that requested"]
     slope: Annotated[Number, "Slope of delivery against the request"]
     correlation: Annotated[Number, "Correlation of delivery and request"]
@@ -56,12 +62,22 @@ class Reserve:
     def qos(self) -> np.ndarray:
         return indices.quality_of_service(self.delivered_kw - self.requested_kw, self.tolerance_kw)
 
-    @property
-    def unasked_s(self) -> np.ndarray:
-        """The steps' times in the longest spell with no request, and a delivery of over a tenth of the largest one."""
+    def unasked_times_s(self, power_kw: np.ndarray) -> np.ndarray:
+        """Return the times of the steps with a power over a tenth of the largest request, in the pause with most."""
         least_kw = np.maximum((1 - REACHED) * self.requested_kw.max(initial=0), self.tolerance_kw)
-        spells = stretches((self.requested_kw <= 0) & (self.delivered_kw > least_kw))
-        return max((self.time_s[start:end] for start, end in spells), key=len, default=np.empty(0))
+        over, pauses = power_kw[: len(least_kw)] > least_kw, stretches(self.requested_kw <= 0)
+        return max((self.time_s[start:end][over[start:end]] for start, end in pauses), key=len, default=np.empty(0))
+
+    @property
+    def released_steps(self) -> int:
+        """The length of the longest pause after a request."""
+        released = (self.requested_kw <= 0) & np.logical_or.accumulate(self.requested_kw > 0)
+        return max((end - start for start, end in stretches(released)), default=0)
+
+
+def pushed_kw(run: RunFile) -> np.ndarray | None:
+    """Return what set-points added in all to the thermostats' own choice, if the run file tells."""
+    return -_overridden_kw(run).sum(axis=1) if "units/overridden_kw" in run.names else None
 
 
 def measure(run: RunFile) -> Metrics:
@@ -73,10 +89,13 @@ def measure(run: RunFile) -> Metrics:
         found |= {
             "rms_kw": rms_error(error_kw),
             "response_s": _response_s(run, reserve, active),
-            "unasked_s": float(len(reserve.unasked_s) * run.settings["step_s"]),
+            "unasked_s": float(len(reserve.unasked_times_s(delivered_kw)) * run.settings["step_s"]),
+            "rebound_kw": _rebound_kw(reserve),
             "delivered_share": float(delivered_kw[active].sum() / requested_kw[active].sum()),
             **summaries.indices(qos),
         }
+        if (added_kw := pushed_kw(run)) is not None:
+            found["pushed_s"] = float(len(reserve.unasked_times_s(added_kw)) * run.settings["step_s"])
         if np.ptp(requested_kw[active]):  # only a request that moves has a slope
             found["slope"], found["correlation"] = grid_responsiveness(delivered_kw[active], requested_kw[active])
     if len(temperature_c := run.series("units/state")):
@@ -87,6 +106,11 @@ def measure(run: RunFile) -> Metrics:
         found["withheld_kwh"] = _positive_sum(less_kwh[(error_c < 0) & (qos > 1)])
         found["forced_kwh"] = _positive_sum(-less_kwh[(error_c > 0) & (qos > 1)])
     return found
+
+
+def _rebound_kw(reserve: Reserve) -> float:
+    extra_kw = -reserve.delivered_kw[reserve.requested_kw <= 0]
+    return float(extra_kw[extra_kw > 0].max(initial=0))
 
 
 def _response_s(run: RunFile, reserve: Reserve, active: np.ndarray) -> float | None:

@@ -44,6 +44,8 @@ def _finding(name: str, run: RunFile, found: Metrics) -> Finding:
         text += f" It forced {found['forced_kwh']:.3g} kWh on houses that were warmer than their owners accept."
     if found["unasked_s"]:
         text += f" It delivered for {found['unasked_s']:g} s while nothing was requested."
+    if round(found["rebound_kw"] or 0):
+        text += f" Outside the request, the houses drew up to {found['rebound_kw']:.0f} kW above their baseline."
     return Finding(name, text)
 
 
