@@ -105,8 +105,10 @@ class AgentSettings(ControllerSettings):
 
 
 class PowermaxRequirements(RequireSettings):
-    skip: list[Literal["runs", "cap", "feeder", "owners"]] = Field([], examples=[["feeder"]])
-    """Requirements that do not apply, of `runs`, `cap`, `feeder` and `owners`."""
+    skip: list[Literal["runs", "cap", "feeder", "comfort", "owners"]] = Field([], examples=[["feeder"]])
+    """Requirements that do not apply, of `runs`, `cap`, `feeder`, `comfort` and `owners`."""
+    eta_owners: float = Field(0.25, ge=0, le=1)
+    """The most that the metric `eta_owners` may be."""
 
 
 class PowermaxSettings(RunSettings):

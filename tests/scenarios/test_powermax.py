@@ -132,3 +132,15 @@ def test_the_full_feeder_keeps_its_cap_for_three_days(simulate, scenario):
     found = run.metrics
     assert run.verdict["result"] == "passed" and found["owners_share_2014"] > 0.5
     assert found["ndc"] == found["solver_failures"] == 0 and found["ev_unmet_kwh"] < 0.1
+
+
+def test_switching_everything_off_keeps_the_cap_and_fails_comfort(simulate, tmp_path):
+    (tmp_path / "off.py").write_text(
+        "from aggbench import Controller, Message\n"
+        "class Off(Controller):\n"
+        "    def on_message(self, now_ms, message):\n"
+        "        yield Message(self.context.settings['fleet'], 'setpoint', {'power_kw': 0, 'lease_ms': 10**7})\n"
+    )
+    off = simulate("powermax-central", SMALL | {"aggregator.controller": f"{tmp_path / 'off.py'}:Off"})
+    assert [name for name, check in off.verdict["requirements"].items() if check["result"] != "passed"] == ["comfort"]
+    assert simulate("powermax-central", SMALL).verdict["requirements"]["comfort"]["margin"] > 0.9

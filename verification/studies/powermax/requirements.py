@@ -3,12 +3,15 @@
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.measures.owners import owners_qos
 from aggbench.verification.services import powermax_qos
 from aggbench.verification.studies.powermax.metrics import Metrics, collapsed, feeder_load
 from aggbench.verification.verdicts import common
 from aggbench.verification.verdicts.cautions import grid_cautions
 from aggbench.verification.verdicts.outages import Service, keeps_to, lost_service
-from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive
+from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive, limit, skipped
+
+ETA_OWNERS = 0.25
 
 
 def judge(run: RunFile, found: Metrics) -> Verdict:
@@ -33,6 +36,7 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
     checks = {
         "cap": keeps_to(service, terms["max_ndc"], "The load was over the cap and its tolerance", idle),
         "feeder": feeder,
+        "comfort": comfort(run, found["eta_owners"]),
         "owners": common.owners(run),
     }
     cautions = lost_service(run, service) if checks["cap"].result == "failed" else {}
@@ -45,3 +49,14 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
     if overloads:
         cautions["overload"] = ", and ".join(overloads)
     return Verdict(checks, grid_cautions(run) | cautions)
+
+
+def comfort(run: RunFile, eta: float | None) -> Check:
+    """Units guard their owners' limits themselves, so `owners` alone would pass a controller that switches all off."""
+    if eta is None:
+        return skipped("No unit has a temperature or a charge to keep")
+    most = limit(run, "eta_owners", ETA_OWNERS)
+    said = f"The owners' eta was {eta:.3g}, where 1 is the edge of what they accept; {most:g} is allowed"
+    if eta > most and (next(owners_qos(run))[0] > common.ROUNDING).any():
+        return inconclusive(f"{said}. But some units started outside their ideal band; start them in it")
+    return against(most, eta, None, said)
