@@ -1,13 +1,18 @@
 """Judging a requirement by its confidence bound, over all cells and in each."""
 
 from dataclasses import dataclass
+from typing import get_type_hints
 
 import numpy as np
 
 from aggbench.experiments.batches.batch import Batch
+from aggbench.experiments.batches.folder import RESULTS_REVISION
 from aggbench.experiments.prequalification import confidence
 from aggbench.experiments.prequalification.dossier import Dossier, Requirement
 from aggbench.formats.errors import InputError
+from aggbench.verification.studies import study_named
+
+UNITS = ("_s", "_ms", "_kw", "_kwh", "_kvar", "_pu", "_hz", "_c")
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,7 @@ class Figures:
     runs: int
     failed: int
     binary: bool  # every value is 0 or 1
+    unseen: float  # the bound of the share of runs with an outcome that none of these had
 
 
 @dataclass(frozen=True)
@@ -45,11 +51,21 @@ def direction(requirement: Requirement) -> tuple[int, float]:
     return (1, requirement.max) if requirement.max is not None else (-1, requirement.min or 0.0)
 
 
-def judge(requirement: Requirement, values: np.ndarray, done: np.ndarray, level: float) -> Verdict:
+def scale_of(study: str, metric: str) -> confidence.Scale:
+    if metric.endswith(UNITS):
+        return "measured"
+    found = study_named(study)
+    assert found
+    return "yes or no" if get_type_hints(found.Metrics).get(metric) in (bool, bool | None) else "plain"
+
+
+def judge(
+    requirement: Requirement, values: np.ndarray, done: np.ndarray, level: float, scale: confidence.Scale = "yes or no"
+) -> Verdict:
     """Judge values by replicate and cell, at a level of confidence."""
     sign, _ = direction(requirement)
-    (overall,) = _figures(values[:, :, None], done[:, :, None], level, sign)
-    cells = _figures(values[:, None], done[:, None], level, sign)
+    (overall,) = _figures(values[:, :, None], done[:, :, None], level, sign, scale)
+    cells = _figures(values[:, None], done[:, None], level, sign, scale)
     failing = np.array([bool(_reasons(requirement, cell)) for cell in cells])
     reasons = _reasons(requirement, overall)
     if requirement.every_cell and failing.any():
@@ -62,12 +78,13 @@ def asks_for_none_seen(requirement: Requirement, figures: Figures) -> bool:
     return figures.binary and direction(requirement) in ((1, 0), (-1, 1))
 
 
-def _figures(values: np.ndarray, done: np.ndarray, level: float, sign: int) -> list[Figures]:
+def _figures(values: np.ndarray, done: np.ndarray, level: float, sign: int, scale: confidence.Scale) -> list[Figures]:
     """Return the figures of each group, which is the last axis."""
     seen = done & np.isfinite(values)
     values, never = np.where(seen, values, np.nan), done & ~seen
-    mean, spread = confidence.mean(values, level, sign), confidence.spread(values, level)
+    mean, spread = confidence.mean(values, level, sign, scale), confidence.spread(values, level, scale)
     never_bound = confidence.share(np.where(done, never, np.nan), level).bound
+    unseen = confidence.share(np.where(seen, 0.0, np.nan), level).bound
     binary = confidence.zeros_and_ones(values) & seen.any((0, 1))
     return [
         Figures(
@@ -80,6 +97,7 @@ def _figures(values: np.ndarray, done: np.ndarray, level: float, sign: int) -> l
             runs=done[..., at].size,
             failed=int((~done[..., at]).sum()),
             binary=bool(binary[at]),
+            unseen=float(unseen[at]),
         )
         for at in range(values.shape[-1])
     ]
@@ -104,6 +122,13 @@ def _reasons(requirement: Requirement, figures: Figures) -> list[str]:
     return reasons
 
 
+def _is_unmeasured(batch: Batch, metric: str) -> bool:
+    """An earlier version's runs may lack a metric. That is not the same as an event that never happened."""
+    if batch.folder.revision == RESULTS_REVISION or not batch.done.any():
+        return False
+    return not any(metric in record.get("metrics", {}) for record in batch.folder.records())
+
+
 class Outcome:
     """A dossier with its batch, and the verdicts."""
 
@@ -113,7 +138,12 @@ class Outcome:
             if (values := batch.values(requirement.metric)) is None:
                 cure = f"choose another, and repeat the command with --out {batch.folder.path} to reuse the runs"
                 raise InputError(f"requirements.{name}.metric", f"{requirement.metric} is not a number; {cure}")
-            self.verdicts[name] = judge(requirement, values, batch.done, dossier.settings.confidence)
+            if _is_unmeasured(batch, requirement.metric):
+                made = f"aggbench {batch.folder.made_by} made the runs in {batch.folder.path}"
+                cure = "add --force to make them again"
+                raise InputError(f"requirements.{name}.metric", f"{made}, and had no {requirement.metric}; {cure}")
+            scale = scale_of(batch.design.base.study, requirement.metric)
+            self.verdicts[name] = judge(requirement, values, batch.done, dossier.settings.confidence, scale)
 
     @property
     def passed(self) -> bool:

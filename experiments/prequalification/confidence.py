@@ -5,11 +5,15 @@ A replicate's runs share a seed and may all go the same way, so each replicate c
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import betaincinv, chdtri, ndtri, stdtrit
 
 HEAVY_TAILS = 1.75  # the power of the chi-square factor at which exponential runs keep the level, by simulation
+
+# What a metric's zeros and ones are: a share's failures and successes, plain numbers, or so many kW or seconds.
+Scale = Literal["yes or no", "plain", "measured"]
 
 
 @dataclass(frozen=True)
@@ -35,17 +39,16 @@ def share(values: np.ndarray, confidence: float, sign: int = 1) -> Estimate:
     return Estimate(mean, upper if sign > 0 else 1 - upper)
 
 
-def mean(values: np.ndarray, confidence: float, sign: int = 1) -> Estimate:
+def mean(values: np.ndarray, confidence: float, sign: int = 1, scale: Scale = "yes or no") -> Estimate:
     """Return the mean with its upper bound for a `sign` of 1, or its lower for -1."""
     found = _mean(values)
-    bound = np.where(
-        zeros_and_ones(values), share(values, confidence, sign).bound, found + sign * _margin(sign * values, confidence)
-    )
+    bound = found + sign * _margin(sign * values, confidence)
+    bound = _by_scale(values, scale, bound, share(values, confidence, sign).bound, sign)
     return Estimate(found, np.where(_replicates(values) > 1, bound, np.nan))
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def spread(values: np.ndarray, confidence: float) -> Estimate:
+def spread(values: np.ndarray, confidence: float, scale: Scale = "yes or no") -> Estimate:
     """Return the standard deviation of single runs with its upper bound."""
     squares, replicates = (values - _mean(values)) ** 2, _replicates(values)
     freedom = np.where(replicates > 1, replicates - 1, np.nan)
@@ -59,8 +62,17 @@ def spread(values: np.ndarray, confidence: float) -> Estimate:
     bound = np.maximum(floor, unbiased * (1 + growth + growth**2 / 2))
     either_way = (1 + confidence) / 2  # a share spreads most at a half, which may lie on either side
     nearest_half = np.clip(0.5, share(values, either_way, -1).bound, share(values, either_way).bound)
-    bound = np.where(zeros_and_ones(values) & (replicates > 1), nearest_half * (1 - nearest_half), bound)
-    return Estimate(np.sqrt(variance), np.sqrt(bound))
+    bound = _by_scale(values, scale, bound, nearest_half * (1 - nearest_half))
+    return Estimate(np.sqrt(variance), np.where(replicates > 1, np.sqrt(bound), np.nan))
+
+
+def _by_scale(values: np.ndarray, scale: Scale, usual: np.ndarray, of_share: np.ndarray, sign: int = 1) -> np.ndarray:
+    """Choose each group's bound. A count that was only ever 0 or 1 could also be 2, so it gets the wider one."""
+    if scale == "measured":
+        return usual
+    if scale == "plain":
+        of_share = sign * np.maximum(sign * of_share, sign * usual)
+    return np.where(zeros_and_ones(values), of_share, usual)
 
 
 @np.errstate(invalid="ignore")

@@ -38,15 +38,13 @@ def verdict_page(outcome: Outcome) -> Page:
 def verdicts_table(outcome: Outcome) -> Table:
     rows = [
         [
-            *(
-                name,
-                v.requirement.metric,
-                _limit(v),
-                v.overall.mean,
-                None if asks_for_none_seen(v.requirement, v.overall) else v.overall.bound,
-                v.overall.spread,
-                v.overall.never,
-            ),
+            name,
+            v.requirement.metric,
+            _limit(v),
+            v.overall.mean,
+            None if asks_for_none_seen(v.requirement, v.overall) else v.overall.bound,
+            v.overall.spread,
+            v.overall.never,
             f"{v.failing.sum()} of {len(v.failing)}",
             "met" if v.passed else "NOT MET",
         ]
@@ -60,7 +58,8 @@ def verdicts_table(outcome: Outcome) -> Table:
 def _limit(verdict: Verdict) -> str:
     sign, limit = direction(verdict.requirement)
     spread = verdict.requirement.max_spread
-    return f"at {'most' if sign > 0 else 'least'} {show(limit)}" + f", spread {show(spread)}" * (spread is not None)
+    text = f"at {'most' if sign > 0 else 'least'} {show(limit)}"
+    return text if spread is None else f"{text}, spread {show(spread)}"
 
 
 def _overall(outcome: Outcome) -> Finding:
@@ -68,8 +67,12 @@ def _overall(outcome: Outcome) -> Finding:
         return Finding("Prequalified", "Every requirement is met, and every needed function is declared.", True)
     unmet = ", ".join(name for name, verdict in outcome.verdicts.items() if not verdict.passed)
     missing = ", ".join(f"{letter} ({FUNCTIONS[letter]})" for letter in outcome.dossier.missing)
-    parts = [f"Not met: {unmet}." * bool(unmet), f"Missing functions: {missing}." * bool(missing)]
-    return Finding("Not prequalified", " ".join(filter(None, parts)), False)
+    parts = []
+    if unmet:
+        parts.append(f"Not met: {unmet}.")
+    if missing:
+        parts.append(f"Missing functions: {missing}.")
+    return Finding("Not prequalified", " ".join(parts), False)
 
 
 def _finding(outcome: Outcome, name: str, verdict: Verdict) -> Finding:
@@ -81,12 +84,12 @@ def _finding(outcome: Outcome, name: str, verdict: Verdict) -> Finding:
             f"The limit on {asked.metric} ({_limit(verdict)}) asks that no run went against it, and the mean is "
             f"{found.mean:.4g}."
         )
-        breach = found.bound if asked.max is not None else 1 - found.bound
-        parts.append(f"With so many replicates, up to {breach:.0%} of further runs might still go against it.")
     elif not np.isnan(found.bound):
         parts.append(
             f"The mean of {asked.metric} is {found.mean:.4g} and {bound} {found.bound:.4g} ({_limit(verdict)})."
         )
+    if found.spread == 0 and not np.isnan(found.bound):
+        parts.append(f"All runs gave the same, but up to {found.unseen:.0%} of further runs might differ.")
     if asked.max_spread is not None and not np.isnan(found.bound):
         parts.append(f"The spread is {found.spread:.4g} and {bound} {found.spread_bound:.4g}.")
     if asked.max_never and not np.isnan(found.never_bound):

@@ -1,8 +1,13 @@
+import json
+import tomllib
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from aggbench.experiments.prequalification.bounds import judge
+from aggbench.experiments.batches.folder import open_batch
+from aggbench.experiments.batches.parcel import pack
+from aggbench.experiments.prequalification.bounds import judge, scale_of
 from aggbench.experiments.prequalification.dossier import Requirement, read_dossier
 
 FEW = ("replicates=2", "disturbances.portfolio.availability=[0.7, 1.0]", "disturbances.houses.noise=[0.0, 0.1]")
@@ -37,9 +42,9 @@ def prequalify(cli):
     return run
 
 
-def verdict(values, **requirement):
+def verdict(values, scale="yes or no", **requirement):
     values = np.array(values, float)
-    return judge(Requirement(metric="x", **requirement), values, np.ones(values.shape, bool), 0.95)
+    return judge(Requirement(metric="x", **requirement), values, np.ones(values.shape, bool), 0.95, scale)
 
 
 def test_the_shipped_dossier_is_the_published_grid():
@@ -110,6 +115,32 @@ def test_a_limit_that_no_bound_can_reach_means_that_none_was_seen():
     assert verdict([[1], [1], [1]], min=1).passed
     assert not verdict([[0], [0], [1]], max=0).passed and not verdict([[1], [1], [0]], min=1).passed
     assert not verdict([[0], [np.nan]], max=0, max_never=0.99).passed
+
+
+def test_seconds_and_kwh_are_no_shares_even_if_they_are_all_0_or_1():
+    scales = [scale_of("powermax", metric) for metric in ("passed", "ndc", "ev_unmet_kwh")]
+    assert scales == ["yes or no", "plain", "measured"]
+    nothing = verdict([[0], [0], [0]], "measured", max=0.5, max_spread=0.1)
+    assert nothing.passed and nothing.overall.bound == 0
+    assert nothing.overall.unseen == pytest.approx(1 - 0.05 ** (1 / 3))
+    seconds, ms = (verdict([[0], [one], [one]], "measured", max=one) for one in (1, 1000))
+    assert not seconds.passed and 1000 * seconds.overall.bound == pytest.approx(ms.overall.bound)
+
+
+def test_a_metric_that_an_earlier_version_lacked_is_not_taken_for_a_fail(prequalify, tmp_path):
+    design = read_dossier("frr-houses", tomllib.loads("\n".join(FEW))).design
+    with open_batch(tmp_path / "out", design, pack(design), force=False) as folder:
+        for number in range(1, design.total + 1):
+            folder.add(number, {"status": "done", "metrics": {"rms_kw": 1, "response_s": None, "unasked_s": 0}})
+    header = tmp_path / "out" / "batch.json"
+    header.write_text(json.dumps(json.loads(header.read_text()) | {"results_revision": 5}))
+    outcome = prequalify()
+    assert outcome.status == 2 and "had no pushed_s; add --force" in outcome.err
+
+
+def test_a_count_of_zeros_and_ones_gets_the_wider_bound():
+    assert not verdict([[0], [1], [1]], "plain", max=1).passed
+    assert not verdict([[0], [0], [0]], "plain", max=0.1).passed and verdict([[0], [0], [0]], "plain", max=0).passed
 
 
 def test_max_never_is_judged_by_its_bound_in_each_cell_too():
