@@ -11,7 +11,9 @@ from aggbench.formats.runfile.writer import MESSAGE, Header, RunWriter
 from aggbench.simulators.base import Inputs, Simulator
 from aggbench.simulators.recording import Logged, Record
 
-COMPARISON = "fixed"  # a second bench in the same run: its simulators are `fixed` and `fixed-NAME`
+# A second bench in the same run has the simulators `PREFIX` and `PREFIX-NAME`. One series of it is kept, by its group
+# and name, as `PREFIX/NAME`.
+COMPARISONS = {"fixed": ("units", "delivered_kw"), "alone": ("grid", "vm_pu")}
 COMPARED_EVENTS = ("unresponsive", "permanent", "responsive")
 
 
@@ -107,17 +109,19 @@ class Collector(Simulator[CollectorSetup]):
 
 
 def is_comparison(simulator: str) -> bool:
-    return simulator.partition("-")[0] == COMPARISON
+    return simulator.partition("-")[0] in COMPARISONS
 
 
 def _as_compared(record: Record) -> Record:
-    """Of a second bench, keep the delivery and what its dispatch unit made of the aggregators."""
-    units = record["series"].get("units")
+    """Of a second bench, keep one series and what its dispatch unit made of the aggregators."""
+    prefix = record["source"].partition("-")[0]
+    group, name = COMPARISONS[prefix]
+    series, columns = record["series"].get(group), record["columns"].get(f"{group}/{name}")
     views = [event for event in record["events"] if event.source == "dispatch" and event.event in COMPARED_EVENTS]
     return Record(
         source=record["source"],
         serial=record["serial"],
-        series={COMPARISON: {name: units[name] for name in ("time_ms", "delivered_kw")}} if units else {},
-        columns={},
-        events=[event._replace(source=f"{COMPARISON} dispatch") for event in views],
+        series={prefix: {"time_ms": series["time_ms"], name: series[name]}} if series else {},
+        columns={f"{prefix}/{name}": columns} if columns else {},
+        events=[event._replace(source=f"{prefix} dispatch") for event in views],
     )

@@ -43,6 +43,7 @@ class VoltagePlan(Plan):
     meters: list[str]
     dso: HostSetup
     leaders: HostSetup | ElectionSetup
+    compares: bool  # whether the feeder is also simulated with no hierarchy
 
 
 def prepare(settings: VoltageSettings, problems: Problems) -> VoltagePlan:
@@ -84,6 +85,8 @@ def prepare(settings: VoltageSettings, problems: Problems) -> VoltagePlan:
         meters=list(meters),
         dso=HostSetup({"dso": Member(settings.dso.controller if scheme == "hybrid" else IDLE, dso, VOLTAGE_DSO)}),
         leaders=leaders,
+        # A device cannot serve two benches, and its model would make the comparison unfair.
+        compares=scheme == "hybrid" and not settings.devices and "helps" not in settings.require.skip,
         lease_s=_lease_s(settings),
         unused=[
             f'{key}.controller: is not run, since there is no hierarchy; set control.scheme = "hybrid"'

@@ -132,8 +132,10 @@ class ServiceSettings(Table):
 class VoltageRequirements(RequireSettings):
     outage_s: Period = 600
     """Under hybrid control, the longest that a zone may go without orders before that is a caution."""
-    skip: list[Literal["runs", "voltage", "owners"]] = Field([], examples=[["voltage"]])
-    """Requirements that do not apply, of `runs`, `voltage` and `owners`."""
+    skip: list[Literal["runs", "voltage", "helps", "owners"]] = Field([], examples=[["voltage"]])
+    """Requirements that do not apply, of `runs`, `voltage`, `helps` and `owners`."""
+    harm_pu: float = Field(0.001, ge=0, le=1)
+    """How much the hierarchy may add to the RMS deviation at the zones' meters."""
 
 
 class VoltageSettings(ElectingSettings):

@@ -155,3 +155,23 @@ def test_the_report_says_what_a_lost_leader_cost(simulate, browser, tmp_path):
     write_report(files, {name: run.metrics for name, run in runs.items()}, tmp_path / "report.html")
     text = browser(tmp_path / "report.html")
     assert "in the same minutes of whole" in text and "0.915 to 1.02" in text
+
+
+def test_the_feeder_with_no_hierarchy_is_that_of_autonomous_control_with_the_same_units_down(simulate):
+    trouble = fault(["zone-5/units", "pv-1"], duration_s=1200) | {"duration_s": 3600}
+    alone_pu = RunFile(simulate("voltage-hybrid", trouble).file).series("alone/vm_pu")
+    assert np.array_equal(alone_pu, RunFile(simulate("voltage-autonomous", trouble).file).series("grid/vm_pu"))
+
+
+def test_a_hierarchy_must_help_and_not_only_keep_the_limits(simulate, tmp_path):
+    (tmp_path / "harm.py").write_text(
+        "from aggbench import Controller, Message\n"
+        "class Harm(Controller):\n"
+        "    def on_message(self, now_ms, message):\n"
+        "        fleet = self.context.settings['group'] + '/units'\n"
+        "        yield Message(fleet, 'order', {'power_kw': 0, 'reactive_kvar': 20, 'lease_ms': 10**6})\n"
+    )
+    harmful = simulate("voltage-hybrid", SHORT | {"duration_s": 900, "lc.controller": f"{tmp_path / 'harm.py'}:Harm"})
+    assert (harmful.verdict["result"], harmful.verdict["cautions"]) == ("failed", [])
+    runs = harmful, simulate("voltage-hybrid", fault("sc", at_s=0)), simulate("voltage-hybrid", NIGHT)
+    assert [run.verdict["requirements"]["helps"]["result"] for run in runs] == ["failed", "inconclusive", "passed"]

@@ -3,21 +3,44 @@
 import numpy as np
 
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.contracts.periods import DAY_S
 from aggbench.verification.measures.grid import GridState
+from aggbench.verification.measures.summaries import rms
 from aggbench.verification.studies.voltage.metrics import Metrics
-from aggbench.verification.studies.voltage.series import FarEnd
+from aggbench.verification.studies.voltage.series import FarEnd, metered_deviation_pu
 from aggbench.verification.verdicts import common
 from aggbench.verification.verdicts.cautions import grid_cautions
 from aggbench.verification.verdicts.outages import Service
-from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive, limit
+from aggbench.verification.verdicts.verdict import Check, Verdict, against, inconclusive, limit, skipped
 
-DAY_S = 86400
 OUTAGE_S = 600.0
 FAR = 0.25  # a margin at which the controllers may have had nothing to do
+HARM_PU = 0.001
+LEAST_GAIN = 0.001  # of the deviation with no hierarchy
 
 
 def judge(run: RunFile, found: Metrics) -> Verdict:
-    return Verdict({"voltage": voltage(run), "owners": common.owners(run)}, lost_orders(run) | grid_cautions(run))
+    checks = {"voltage": voltage(run), "helps": helps(run), "owners": common.owners(run)}
+    return Verdict(checks, lost_orders(run) | grid_cautions(run))
+
+
+def helps(run: RunFile) -> Check:
+    """The hierarchy brings the zones' meters nearer to the reference than the units' own controllers do alone."""
+    if run.settings["control"]["scheme"] != "hybrid":
+        return skipped("There is no hierarchy")
+    if "alone/vm_pu" not in run.names:
+        return skipped("The feeder was not also simulated without the hierarchy, as with devices or in an older file")
+    both = metered_deviation_pu(run, "grid/vm_pu"), metered_deviation_pu(run, "alone/vm_pu")
+    steered, alone = (deviation[: min(map(len, both))] for deviation in both)
+    solved = ~np.isnan(steered + alone)
+    steered_pu, alone_pu = rms(steered[solved]), rms(alone[solved])
+    if steered_pu is None or alone_pu is None:
+        return inconclusive("No voltage was recorded")
+    said = f"The RMS deviation at the zones' meters was {steered_pu:.4f} pu, and {alone_pu:.4f} pu with no hierarchy"
+    check = against(alone_pu + limit(run, "harm_pu", HARM_PU), steered_pu, None, said)
+    if check.result == "passed" and steered_pu > (1 - LEAST_GAIN) * alone_pu:
+        return inconclusive(f"{said}, so it was not shown to help")
+    return check
 
 
 def lost_orders(run: RunFile) -> dict[str, str]:

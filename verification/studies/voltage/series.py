@@ -40,6 +40,13 @@ class FarEnd:
         return np.isin(self.time_s % DAY_S, self.time_s[self.fallback] % DAY_S) & ~self.fallback
 
 
+def metered_deviation_pu(run: RunFile, series: str) -> np.ndarray:
+    """Return how far each zone's metered bus is from the reference, in `grid/vm_pu` or `alone/vm_pu`."""
+    buses, meters = run.columns("grid/vm_pu"), [zone["meter"] for zone in run.facts["zones"]]
+    blocks = [block[:, [buses.index(meter) for meter in meters]] for block in run.blocks(series)]
+    return np.concatenate([np.empty((0, len(meters))), *blocks]) - run.settings["service"]["reference_pu"]
+
+
 def zone_kvar(run: RunFile, each: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
     """Return the mean over each zone's inverters of a function of their reactive power: a column per zone."""
     zone_of = np.array(run.facts["units"]["aggregator"])[of_kind(run, "pv")]
