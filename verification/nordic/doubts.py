@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from aggbench.formats.errors import Problems
-from aggbench.verification.nordic.evidence import Evidence
+from aggbench.verification.nordic.evidence import GAP_SAMPLES, Evidence
 from aggbench.verification.nordic.log import Log
 from aggbench.verification.nordic.requirements import Judgement, Response, judge
 from aggbench.verification.nordic.rules import ENDURANCE_S, PLAYED_PERIODS, Product
@@ -15,11 +16,17 @@ DRIFT, BASELINE_MOVES, BASELINE_FOLLOWS, UNSETTLED, SWINGS = 0.02, 0.05, 0.01, 0
 DISTORTED = 0.15
 ONE_MODE = 0.7  # a linear controller that passes the ramps has more gain than this in the longest sine
 LEAD_DEGREES = 3.0
+WILD = 1.5  # of the capacity: more than a reserve can lose or add for a moment
+FRESH = 0.6  # of the rules' rate. A smooth response also repeats some values, as it turns
 
 
 def refuse_misleading(evidence: Evidence, problems: Problems) -> None:
     """Refuse real logs whose sign, unit or baseline would decide the result."""
     product, declared_kw = evidence.product, evidence.declared_kw
+    for log in evidence.logs:
+        if wild := _wild_reading(log, declared_kw):
+            problems.add(log.source, wild)
+    problems.raise_any()
     sizes = [(sine.log, abs(sine.response) * product.band_hz / declared_kw) for sine in evidence.sines]
     for sine, (log, share) in zip(evidence.sines, sizes, strict=True):
         if share < 1 / 500 and sine.nonlinearity < 1:
@@ -60,8 +67,7 @@ def cautions(evidence: Evidence, judgement: Judgement) -> dict[str, str]:
         found["endurance"] = f"The full response was held for {held_s / 60:.0f} min, and the endurance test takes 15."
     if drifts := _drifts(evidence):
         found["drift"] = " ".join(f"In {source}, {text}, by drift or backlash." for source, text in drifts)
-    logs = [each.log for each in sequences] + [sine.log for sine in evidence.sines]
-    if moved := [log.source for log in logs if np.ptp(log.baseline_kw) > BASELINE_MOVES * declared_kw]:
+    if moved := [log.source for log in evidence.logs if np.ptp(log.baseline_kw) > BASELINE_MOVES * declared_kw]:
         found["baseline"] = f"The baseline moves in {', '.join(dict.fromkeys(moved))}; the TSO must approve its method."
     ideal = declared_kw / evidence.product.band_hz
     if periods := [f"{sine.period_s:g}" for sine in evidence.sines if sine.unsettled > UNSETTLED * ideal]:
@@ -85,6 +91,26 @@ def cautions(evidence: Evidence, judgement: Judgement) -> dict[str, str]:
             if name in ("deactivation", "stability"):
                 found[name] = "It is judged at the declared capacity. At the reduced one it would not hold."
     return found
+
+
+def stale_power(evidence: Evidence) -> dict[str, str]:
+    """A slow meter that is polled quickly fills the rows, and yet its log is too coarse. So may a plant that steps."""
+    log, needed = evidence.sines[-1].log, 1 / evidence.product.sample_s
+    rate = np.count_nonzero(np.diff((log.kw + log.baseline_kw).round(6))) / np.ptp(log.time_s)
+    if not 0 < rate < FRESH * needed:
+        return {}
+    seen = f"In {log.source}, the power changes {rate:.2g} times a second, and the rules ask for {needed:g} samples."
+    return {"stale": f"{seen} If its meter is that slow or coarse, the response's timing is not shown."}
+
+
+def _wild_reading(log: Log, declared_kw: float) -> str:
+    """One such reading can outweigh all the others in a mean or a fit, for better or for worse."""
+    usual_kw = median_filter(log.kw, 2 * GAP_SAMPLES + 1, mode="mirror")
+    off_kw = log.kw - usual_kw
+    if abs(off_kw[row := abs(off_kw).argmax()]) <= WILD * max(declared_kw, np.ptp(usual_kw) / 2):
+        return ""
+    seen = f"at {log.time_s[row]:.1f} s its response is {off_kw[row]:+,.0f} kW from the readings around it"
+    return f"{seen}, and {declared_kw:,g} kW are declared; if the meter failed there, empty those cells"
 
 
 def _mode_shift(evidence: Evidence, judgement: Judgement) -> str:

@@ -26,6 +26,11 @@ class Evidence:
     meter_lag_s: float = 0.0
 
     @property
+    def logs(self) -> list[Log]:
+        """The stretches that are judged."""
+        return [each.log for each in self.sequences] + [sine.log for sine in self.sines]
+
+    @property
     def loop(self) -> Loop:
         periods_s = np.array([sine.period_s for sine in self.sines], dtype=float)
         response = np.array([sine.response for sine in self.sines]) * self.product.band_hz / self.declared_kw

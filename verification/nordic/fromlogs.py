@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aggbench.formats.errors import InputError, NoSeries, Problems
 from aggbench.formats.files import REPORT, output_folder
-from aggbench.verification.nordic.doubts import cautions, refuse_misleading
+from aggbench.verification.nordic.doubts import cautions, refuse_misleading, stale_power
 from aggbench.verification.nordic.evidence import Evidence, gather
 from aggbench.verification.nordic.logfiles import MEASURED, LogFile, LogSettings, read_log
 from aggbench.verification.nordic.outcome import NordicOutcome
@@ -50,6 +50,7 @@ def judge_logs(
     refuse_misleading(evidence, problems)
     judgement, report = judge(evidence), output_folder(out, product.name, [REPORT], force) / REPORT
     outcome = NordicOutcome(evidence, judgement, cautions(evidence, judgement), spare_delay_s(evidence), report)
+    outcome.cautions |= stale_power(evidence)
     if any(file.measured for file in files) and not settings.meter_lag_s:
         taken = f"{MEASURED} is taken as the applied frequency. If it lags that, the response seems faster than it is"
         outcome.cautions["measured"] = f"{taken}; set logs.meter_lag_s."

@@ -22,6 +22,7 @@ from aggbench.verification.nordic.log import Log
 from aggbench.verification.nordic.rules import NOMINAL_HZ, PRODUCTS, Product
 
 POWER, BASELINE, APPLIED, MEASURED = "InsAcPow", "CalcBaseline", "ApplFreqSig", "GridFreq"
+NO_READING_HZ = 5.0  # so far from 50 Hz, a value is a logger's mark for none, such as 0
 CAPACITIES = [f"Cap_{product.tag}" for product in PRODUCTS.values()]
 
 
@@ -58,16 +59,20 @@ def read_log(path: Path, product: Product, settings: LogSettings) -> LogFile:
         baseline = columns.named(BASELINE) or columns.only("baseline", _is_baseline, needed=False)
     hz = file.series(frequency).as_written().to("Hz")
     power = columns.power(settings.power or columns.named(POWER) or columns.only("power", _is_power))
-    used = [hz, power, columns.power(baseline)] if baseline else [hz, power]
+    used = [hz, power, columns.baseline(baseline, power)] if baseline else [hz, power]
     values = np.array([series.values.to_numpy(float) for series in used])
     values, time_s = values[:, (known := np.isfinite(values).all(axis=0))], hz.seconds[known]
     if len(time_s) < 2:
         raise InputError(path, "has no two rows with both a power and a frequency; check the columns")
     if abs((usual_hz := float(np.median(values[0]))) - NOMINAL_HZ) > 2:
         raise InputError(path, f"{hz.column} is about {usual_hz:g}, and no frequency near 50 Hz; set logs.frequency")
+    doubts = [doubt for series in used for doubt in series.doubts]
+    if (wild := abs(values[0] - NOMINAL_HZ) > NO_READING_HZ).any():
+        first = f"{hz.column} is {values[0, wild][0]:g} at {time_s[wild][0]:.1f} s"
+        doubts.append(f"{first}, which is no reading; such rows are left out ({wild.sum():,} in all)")
+        values, time_s = values[:, ~wild], time_s[~wild]
     baseline_kw = settings.scale * values[2] if baseline else np.zeros(len(time_s))
     log = Log(str(path), time_s, values[0], settings.scale * values[1] - baseline_kw, baseline_kw)
-    doubts = [doubt for series in used for doubt in series.doubts]
     capacity_kw = None
     if stated := columns.named(f"Cap_{product.tag}"):
         with suppress(InputError):  # the rules let it be left empty, and noted in the test's report
@@ -114,6 +119,14 @@ class _Columns:
         if series.unit is None or series.unit.quantity != "power":
             raise InputError(self.file.path, f"{series.column} states no unit of power; set logs.read.unit, as to kW")
         return series.to("kW")
+
+    def baseline(self, column: str | int, power: TimeSeries) -> TimeSeries:
+        """One that is logged less often than the power would make the whole log seem too coarse."""
+        series = self.power(column)
+        if (known := series.values.count()) < 0.9 * (rows := power.values.count()):
+            cure = "give it in every row, or set logs.baseline = false"
+            raise InputError(self.file.path, f"{series.column} has a value in {known:,} of {rows:,} rows; {cure}")
+        return series
 
 
 def _quantity(name: str) -> str | None:

@@ -101,6 +101,22 @@ def test_a_pass_on_the_measured_frequency_has_a_caution(reserve, tmp_path):
     assert "measured" in aggbench.prequalify_fcr("nordic-fcr-n", logs=folder, out=tmp_path / "out").cautions
 
 
+def test_a_slow_meter_that_fills_every_row_has_a_caution(reserve, tmp_path):
+    def form(table, name):
+        return table.assign(power_kw=table.power_kw.where(table.index % 5 == 4).bfill().ffill())
+
+    folder = reserve("n", 1).save(tmp_path / "logs", form)
+    assert " times a second" in aggbench.prequalify_fcr("nordic-fcr-n", logs=folder, out=tmp_path).cautions["stale"]
+
+
+def test_a_frequency_of_zero_is_a_missing_reading(reserve, tmp_path):
+    def form(table, name):
+        return table.assign(frequency_hz=table.frequency_hz.mask(table.index % 300 == 250, 0))
+
+    found = aggbench.prequalify_fcr("nordic-fcr-n", logs=reserve("n").save(tmp_path / "logs", form), out=tmp_path)
+    assert found.capacity_kw == 100 and found.spare_delay_s == pytest.approx(1.96, rel=0.01)
+
+
 def without(start_s, end_s):
     return lambda table: table[~table.time_s.between(start_s, end_s)]
 
@@ -178,6 +194,9 @@ def test_no_log_is_passed_over(reserve, other, test, said):
         (lambda t, name: t.assign(baseline_kw=-0.04 * t.power_kw), "baseline follows the test signal"),
         (lambda t, name: t.assign(power_kw=0.8 * t.power_kw - t.time_s / 30), "rests on that drift"),
         (lambda t, name: t.assign(power_kw=t.power_kw.mask(t.time_s.between(50, 52))), "gap from 49.9"),
+        (lambda t, name: t.assign(power_kw=t.power_kw + 900 * (t.time_s == 692)), "at 692.0 s .* \\+900 kW from"),
+        (lambda t, name: t.assign(power_kw=(t.power_kw + 500) * (t.time_s != 70)), "at 70.0 s .* -500 kW from"),
+        (lambda t, name: t.assign(baseline_kw=np.where(t.index % 10, np.nan, 5)), "baseline_kw has a value in 81 of"),
         (lambda t, name: t.assign(frequency_hz=t.frequency_hz - 50), "no frequency near 50 Hz"),
         (lambda t, name: t.assign(Cap_FcrdUp=0.1 if name == 10 else 0.2), "several capacities"),
     ],
