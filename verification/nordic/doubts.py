@@ -16,6 +16,7 @@ DRIFT, BASELINE_MOVES, BASELINE_FOLLOWS, UNSETTLED, SWINGS = 0.02, 0.05, 0.01, 0
 DISTORTED = 0.15
 ONE_MODE = 0.7  # a linear controller that passes the ramps has more gain than this in the longest sine
 LEAD_DEGREES = 3.0
+LATE, IN_DEAD_BAND = 0.3, 0.1  # shares of the capacity
 WILD = 1.5  # of the capacity: more than a reserve can lose or add for a moment
 FRESH = 0.6  # of the rules' rate. A smooth response also repeats some values, as it turns
 
@@ -87,10 +88,39 @@ def cautions(evidence: Evidence, judgement: Judgement) -> dict[str, str]:
     if np.degrees(np.angle(evidence.sines[-1].response)) > LEAD_DEGREES and judgement.passed:
         found["leads"] = "The response to the shortest sine is ahead of the frequency; check that both have one clock."
     if judgement.passed:
+        found |= _in_dead_band(evidence) if evidence.product.direction else _late_step(evidence)
         for name in judge(replace(evidence, declared_kw=judgement.capacity_kw)).failed:
             if name in ("deactivation", "stability"):
                 found[name] = "It is judged at the declared capacity. At the reduced one it would not hold."
     return found
+
+
+def _late_step(evidence: Evidence) -> dict[str, str]:
+    """Only settled sines time FCR-N, so a reserve that is slow to wake passes.
+
+    Behind a lag, a delay or a limited rate, a step's mean over 30 s is at least about what is in phase at 70 s.
+    """
+    loop, responses = evidence.loop, [Response(each, evidence.declared_kw, 0) for each in evidence.sequences]
+    in_phase = min(float(loop.response[loop.periods_s == 70][0].real), 1.0)
+    early = min(
+        np.mean([response.way_covered(move, after_s) for after_s in (5, 15, 25)])
+        for response in responses
+        for move in response.held
+    )
+    if early > in_phase - LATE:
+        return {}
+    seen = f"In its first 30 s a step gets {early:.0%} of its response, and the sine of 70 s gets {in_phase:.0%}"
+    return {"late_step": f"{seen}. Stability is judged by the sines alone, and does not hold for so late a start."}
+
+
+def _in_dead_band(evidence: Evidence) -> dict[str, str]:
+    """Ramp 6 ends at 50 Hz, where FCR-D owes the same as at the edge of its band."""
+    direction = evidence.product.direction
+    beyond = max(-Response(each, evidence.declared_kw, direction).steady(5) for each in evidence.sequences)
+    if beyond <= IN_DEAD_BAND:
+        return {}
+    seen = f"From {evidence.product.sequence.rest_hz:g} to 50 Hz the power moves by {beyond:.0%} of the capacity"
+    return {"dead_band": f"{seen}. FCR-D must not respond there; if FCR-N was on too, that explains it."}
 
 
 def stale_power(evidence: Evidence) -> dict[str, str]:

@@ -180,6 +180,22 @@ def test_a_drift_does_not_turn_a_sines_phase(reserve):
     assert drifting.evidence.loop.response[-1] == pytest.approx(np.exp(-0.2j * np.pi), abs=0.002)
 
 
+@pytest.mark.parametrize(
+    ("product", "change", "name", "said"),
+    [("n", (360, 380, -100), "late_step", "gets 33%"), ("d-up", (754, 1050, -25), "dead_band", "moves by 25%")],
+)
+def test_a_late_wake_and_a_missing_dead_band_are_remarked_on(reserve, product, change, name, said):
+    flawed = reserve(product)
+    flawed.add("sequence", *change)
+    assert said in cautions(evidence := flawed.evidence, judge(evidence))[name]
+
+
+@pytest.mark.parametrize(("delay_s", "lag_s"), [(1.9, 0), (0, 3), (0, 30)])
+def test_no_delay_or_lag_is_taken_for_a_late_wake(reserve, delay_s, lag_s):
+    evidence = reserve("n", delay_s, lag_s).evidence
+    assert "late_step" not in cautions(evidence, judge(reserve().evidence))
+
+
 def test_a_response_that_comes_before_its_cause_is_remarked_on(reserve):
     evidence = reserve("n", delay_s=-0.5).evidence
     assert "leads" in cautions(evidence, judge(evidence))
