@@ -41,6 +41,7 @@ class Portfolio:
         self.kw_per_relief = np.divide(1, self.effect, out=np.zeros(size), where=self.effect != 0)
         self.draws_more = self.effect < 0 if (self.effect < 0).any() else None
         self.slack_kw = 0.02 * np.asarray(rated_kw, dtype=float) * abs(self.effect)
+        self.joint_slack_kw = float(np.linalg.norm(self.slack_kw))  # independent errors add up by their squares
         self.silent_ms = SILENT_PERIODS * telemetry_ms
         self.grace_ms = max(GRACE_MS, 3 * telemetry_ms)
         self.lease_ms = lease_ms
@@ -85,7 +86,7 @@ class Portfolio:
 
     def supervise(self, now_ms: int) -> np.ndarray:
         """Set aside units that are silent or do not deliver, take back the rest, and return who changed."""
-        allowed_kw = MISS * abs(self.share_kw) + self.slack_kw
+        allowed_kw = MISS * abs(self.share_kw) + self._slack_now_kw()
         obeying = abs(self.relief_kw - self.share_kw) <= allowed_kw
         self.obeyed_ms[obeying | ~self.usable] = now_ms
         if self.late.any():  # on a slow link, each new share needs its own time to get there and to show
@@ -104,6 +105,14 @@ class Portfolio:
         self.usable = usable
         self.shaky = self.shaky_until_ms > now_ms if self.shaky_until_ms.max() > now_ms else None
         return changed
+
+    def _slack_now_kw(self) -> np.ndarray:
+        """A small volume gives shares within the units' slack. If it is missed as a whole, they share one slack."""
+        counted = self.usable & (self.share_kw > 0)
+        asked_kw = self.share_kw @ counted
+        if self.relief_kw @ counted >= (1 - MISS) * asked_kw - self.joint_slack_kw:
+            return self.slack_kw
+        return np.where(counted, self.slack_kw * (self.joint_slack_kw / self.slack_kw.sum()), self.slack_kw)
 
     def _to_probe(self, aside: np.ndarray) -> int | None:
         """Units that miss their shares together may only have lost their link. The smallest is kept on trial."""

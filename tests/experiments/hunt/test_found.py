@@ -58,6 +58,10 @@ FOUND = {
     "units that keep dropping out are used last": (
         "tc17-ts2", 1, [[0, 120]], [("crash", "aggregator-1/units", 20.3 + 12 * n, 7) for n in range(5)],
     ),
+    "shares too small to be missed one by one are missed together": (
+        "tc17-ts2", 624, [[0, 38]],
+        [("cut-down", "aggregator-3/units", 11, 40), ("cut-down", "aggregator-3/units", 61, 15)],
+    ),
     "a slow leader does not win again and again": (
         "election", 137, [[0, 40]], [("delay", "lc", 27.7, 46.6, {"delay_ms": 790})],
     ),
