@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aggbench.controllers.messages import VIEWS
 from aggbench.formats.runfile.writer import MESSAGE, Header, RunWriter
 from aggbench.simulators.base import Inputs, Simulator
 from aggbench.simulators.recording import Logged, Record
@@ -14,7 +15,6 @@ from aggbench.simulators.recording import Logged, Record
 # A second bench in the same run has the simulators `PREFIX` and `PREFIX-NAME`. One series of it is kept, by its group
 # and name, as `PREFIX/NAME`.
 COMPARISONS = {"fixed": ("units", "delivered_kw"), "alone": ("grid", "vm_pu")}
-COMPARED_EVENTS = ("unresponsive", "permanent", "responsive")
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def _as_compared(record: Record) -> Record:
     prefix = record["source"].partition("-")[0]
     group, name = COMPARISONS[prefix]
     series, columns = record["series"].get(group), record["columns"].get(f"{group}/{name}")
-    views = [event for event in record["events"] if event.source == "dispatch" and event.event in COMPARED_EVENTS]
+    views = [event for event in record["events"] if event.source == "dispatch" and event.event in VIEWS]
     return Record(
         source=record["source"],
         serial=record["serial"],
