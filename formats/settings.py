@@ -118,6 +118,8 @@ def _explain(model: type[BaseModel], place: tuple[str | int, ...], item: Mapping
         return f"{key}: unknown key; {_nearest_key(model, place)}"
     if item["type"] in ("model_type", "dict_type"):
         return f"{key}: is a table of keys, and cannot be set to {item['input']!r}"
+    if item["type"] in ("too_short", "too_long"):
+        return f"{key}: should {item['msg'].partition(' should ')[2].replace(' after validation', '')}"
     text = item["msg"].removeprefix("Value error, ").replace("Input should", "should", 1)
     return f"{key}: {text}" if item["type"] == "value_error" else f"{key}: {text}, not {item['input']!r:.80}"
 

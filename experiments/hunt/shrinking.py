@@ -61,7 +61,7 @@ class Shrinker:
             for index in range(len(self.trial.strikes)):
                 self._first(simpler(index))
         self._first(self._steadier())
-        self._budget = BUDGET - 3  # the run's length comes last, and must get its turn
+        self._budget = BUDGET - 4  # what makes it fit to be a case comes last, and must get its turn
         self._drop()
         self._first(self._taking_its_place())  # plain cuts may do what the drawn kinds did not
         for index in reversed(range(len(self.trial.strikes))):
@@ -73,6 +73,7 @@ class Shrinker:
             pass
         self._budget = BUDGET
         self._first(self._shorter_run())
+        self._first(self._with_a_demand_to_meet())
 
     @property
     def _failed_s(self) -> float:
@@ -271,3 +272,12 @@ class Shrinker:
         for length_s in (least_s, max(least_s, self._failed_s + arena.tail_s)):
             if (rounded_s := arena.steps(math.ceil(length_s / 10) * 10)) < trial.duration_s:
                 yield trial.lasting(rounded_s)
+
+    def _with_a_demand_to_meet(self) -> Iterator[Trial]:
+        """If nothing is asked for, or more than all can give, a mended controller's run is inconclusive."""
+        arena, trial = self._arena, self.trial
+        if not any(0 < kw <= arena.level_kw(NEARLY_ALL) for _, kw in trial.demand):
+            half_kw = arena.level_kw(0.5)
+            yield replace(trial, demand=((0.0, half_kw),))
+            then = replace(trial, demand=(*trial.demand, (trial.duration_s, half_kw)))
+            yield then.lasting(arena.steps(trial.duration_s + arena.tail_s))

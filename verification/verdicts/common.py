@@ -11,6 +11,7 @@ from aggbench.verification.verdicts.verdict import Check, against, skipped
 # How a run's `failure` reads when a controller caused it: in this process, or in one of its own.
 BY_CONTROLLER = re.compile(r", running as .+, failed at | sent a bad `| sent `.*` to the unknown ", re.DOTALL)
 BY_SIMULATOR = re.compile(r"simulator (.+?) \(")
+WHEN = re.compile(r" at (\d+\.\d{3}) s\b")
 NO_CONTROLLERS = ("ict", "ders", "grid", "dso", "frequency", "feeder")
 ROUNDING = 1e-3
 
@@ -20,7 +21,8 @@ def runs(run: RunFile) -> Check:
     remote = BY_SIMULATOR.match(run.failure)
     devices = {device.get("simulator") for device in run.settings.get("devices", {}).values()}
     if BY_CONTROLLER.search(run.failure) or (remote and remote[1] not in (*NO_CONTROLLERS, *devices)):
-        return Check("failed", f"The run stopped: {run.failure}", -1.0, run.simulated_s)
+        when = WHEN.search(run.failure)  # the recording may end up to a step sooner
+        return Check("failed", f"The run stopped: {run.failure}", -1.0, float(when[1]) if when else run.simulated_s)
     return Check("passed", "No controller raised, hung, or sent what cannot be delivered", 1.0)
 
 

@@ -149,11 +149,11 @@ def recovers(run: RunFile, service: Service, reach: Reach | None, usual_s: float
             )
         elif len(out_s):
             late_s = round(float(out_s[-1] + service.step_s - since_s), 3)
-            said = f"The faults were over at {since_s:g} s, and delivery was last out of the band {late_s:g} s later"
+            well = f"Every link worked again from {since_s:g} s"
+            said = f"{well}, and delivery was last out of the band {late_s:g} s later"
             if out_s[-1] == time_s[end - 1]:
                 ended = "the run ended" if end == len(time_s) else "the next one began"
-                said = f"The faults were over at {since_s:g} s, and delivery was still out of the band when {ended}"
-                said += f", {late_s:g} s later"
+                said = f"{well}, and delivery was still out of the band when {ended}, {late_s:g} s later"
             checks.append(against(most_s, late_s, out_s[-1], f"{said}; {most_s:g} s are allowed"))
             if end == len(time_s) and late_s <= most_s and out_s[-1] == time_s[-1] and run.complete:
                 checks[-1] = inconclusive("The run ended before delivery had to be back in the band; make it longer")

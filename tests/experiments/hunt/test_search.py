@@ -153,6 +153,24 @@ def test_a_cut_that_only_helps_a_short_delay_to_reorder_messages_is_shrunk_away(
     assert [strike.kind for strike in shrinker.trial.strikes] == ["delay"]
 
 
+@pytest.mark.parametrize("needs_it", [False, True])
+@pytest.mark.parametrize("share", [0, 1.1])
+def test_a_finding_ends_with_a_demand_that_a_mended_controller_can_meet(share, needs_it):
+    arena = usual()
+    level_kw = arena.level_kw(share)
+
+    def run(trial):
+        fails = trial.strikes and (trial.demand[0][1] == level_kw or not needs_it)
+        return Sighting(verdict(-1, last_end_s(trial)) if fails else verdict(1))
+
+    trial = arena.finished(Trial(0, ((0.0, level_kw),), (Strike("cut", arena.targets["aggregator"][0], 19, 35),), 0))
+    shrinker = Shrinker(arena, trial, run(trial), "rides_through", run)
+    shrinker.shrink()
+    from_s, kw = shrinker.trial.demand[-1]
+    assert 0 < kw < arena.most_kw and shrinker.trial.duration_s - from_s >= arena.tail_s
+    assert len(shrinker.trial.demand) == 1 + needs_it
+
+
 def test_a_fault_that_only_shifts_a_timer_is_shrunk_away():
     arena = usual()
     cut, crash = (
@@ -180,6 +198,7 @@ def test_a_fault_that_only_shifts_a_timer_is_shrunk_away():
         (["election", "--set", 'hunt.targets=["node1"]'], "did you mean node-1?"),
         (["election", "--set", "hunt={min_faults=3, max_faults=2}"], "hunt.max_faults"),
         (["election", "--set", "hunt.max_duration_s=1e6"], "over 100,000 steps"),
+        (["election", "--set", "hunt.kinds=[]"], "hunt.kinds: should have at least 1 item, not 0\n"),
         (["election", "--runs", "0"], "give from 1"),
     ],
 )
