@@ -43,7 +43,8 @@ def test_a_misspelt_key_is_the_senders_and_not_our_aggregators(tmp_path):
     own = mine(tmp_path, "yield Message('aggregator-1', 'activate', {'seq': 10**9, 'kW': 1})")
     with pytest.raises(aggbench.RunError, match=r"dispatch sent a bad `activate`.*it has kW; did you mean kw") as stop:
         aggbench.run("tc17-ts2", own, out=tmp_path)
-    assert aggbench.open_run(stop.value.file).verdict["requirements"]["runs"]["result"] == "failed"
+    check = aggbench.open_run(stop.value.file).verdict["requirements"]["runs"]
+    assert check["result"] == "failed" and f" at {check['at_s']:.3f} s" in str(stop.value)
 
 
 def test_a_loop_at_import_is_refused_with_its_line(tmp_path, monkeypatch):
