@@ -124,12 +124,18 @@ class Portfolio:
 
     def shaky_kw(self) -> float:
         """Return the part of `available_kw` that lies with units which have lately dropped out."""
-        return 0.0 if self.shaky is None else float(np.maximum(self.flex_kw, 0.0)[self.usable & self.shaky].sum())
+        if self.shaky is None:
+            return 0.0
+        return float(np.maximum(np.where(self.usable, self.flex_kw, self.relief_kw), 0.0)[self.shaky].sum())
 
     def share(self, volume_kw: float) -> np.ndarray:
         """Return power set-points that share a volume by flexibility; NaN leaves a unit neutral."""
         # Units set aside deliver what they do, and one at its owner's limit may have to draw extra.
         given_kw = np.where(self.usable, np.minimum(self.flex_kw, 0.0), self.relief_kw)
+        if self.held.any():  # silent units may hear us, so they are not kept at more than is wanted
+            held_kw = np.maximum(given_kw, 0.0) * self.held
+            if (excess_kw := min(given_kw.sum() - volume_kw, held_kw.sum())) > 0:
+                given_kw -= held_kw * (excess_kw / held_kw.sum())
         room_kw = np.maximum(self.flex_kw, 0.0) * self.usable
         self.share_kw = given_kw
         for part_kw in (room_kw,) if self.shaky is None else (room_kw * ~self.shaky, room_kw * self.shaky):

@@ -58,6 +58,14 @@ FOUND = {
     "units that keep dropping out are used last": (
         "tc17-ts2", 1, [[0, 120]], [("crash", "aggregator-1/units", 20.3 + 12 * n, 7) for n in range(5)],
     ),
+    "units that are heard now and then are released, and stay so": (
+        "tc17-ts2", 524, [[0, 82], [50, 30]],
+        [("cut", "aggregator-3/units", round(20.258 + 8.98 * n, 3), 7.83) for n in range(6)],
+    ),
+    "the same under a steady demand": (
+        "tc17-ts2", 524, [[0, 82]],
+        [("cut", "aggregator-3/units", round(20.258 + 8.98 * n, 3), 7.83) for n in range(8)],
+    ),
     "shares too small to be missed one by one are missed together": (
         "tc17-ts2", 624, [[0, 38]],
         [("cut-down", "aggregator-3/units", 11, 40), ("cut-down", "aggregator-3/units", 61, 15)],
