@@ -69,6 +69,10 @@ def cli(capsys, tmp_path, monkeypatch):
     return call
 
 
+A4_PX = 703  # inside its margins
+DRAWN = "[...document.querySelectorAll('.figure .main-svg')]"
+
+
 @pytest.fixture(scope="session")
 def browser():
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -76,7 +80,7 @@ def browser():
         pytest.skip("no Chromium on the PATH")
     from playwright.sync_api import sync_playwright
 
-    def check(report):
+    def check(report, printed=False):
         """Open a report offline, see that every figure is drawn without an error, and return its text."""
         with sync_playwright() as playwright:
             chromium = playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
@@ -89,6 +93,13 @@ def browser():
             page.wait_for_function("[...document.querySelectorAll('.figure')].every(f => f.querySelector('svg'))")
             assert page.locator(".figure").count() > 0
             text = page.inner_text("body")
+            if printed:
+                page.evaluate("dispatchEvent(new Event('beforeprint'))")
+                page.emulate_media(media="print")
+                page.wait_for_function(f"{DRAWN}.every(svg => svg.getBoundingClientRect().width <= {A4_PX})")
+                page.emulate_media(media="screen")
+                page.evaluate("dispatchEvent(new Event('afterprint'))")
+                page.wait_for_function(f"{DRAWN}.some(svg => svg.getBoundingClientRect().width > {A4_PX})")
             chromium.close()
         assert trouble == []
         return text

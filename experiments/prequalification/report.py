@@ -29,7 +29,11 @@ def verdict_page(outcome: Outcome) -> Page:
     sections = [
         Section("Requirements", about, tables=[verdicts_table(outcome)]),
         *(_section(outcome, name, verdict) for name, verdict in outcome.verdicts.items()),
-        Section("Checklist", "As declared; the runs do not test it.", tables=[Table(["Function", "How"], checklist)]),
+        Section(
+            "Checklist",
+            "As declared; the runs do not test it.",
+            tables=[Table(["Function", "How"], checklist, prose=True)],
+        ),
     ]
     title = f"Prequalification of {dossier.settings.name or dossier.design.name}"
     return with_runs(Page(title, findings, sections), outcome.batch)
@@ -105,6 +109,8 @@ def _section(outcome: Outcome, name: str, verdict: Verdict) -> Section:
     marked = np.tile(verdict.failing, batch.design.replicates)
     figures = [heat_map(cells, response, pair, metric, marked) for pair in finest_pairs(cells) if cells.full_grid]
     figures.append(main_effects(cells, response, "Mean at each level", metric))
+    if verdict.overall.spread == 0 and verdict.passed:  # every run gave the same, which the finding says
+        figures = []
     tables = [_beside(verdict, reference)] if (reference := verdict.requirement.reference) else []
     failing = []
     for at in np.flatnonzero(verdict.failing)[:MOST_CELLS].tolist():
@@ -113,10 +119,12 @@ def _section(outcome: Outcome, name: str, verdict: Verdict) -> Section:
     if failing:
         header = ["Mean", "Bound", "Bound of the spread", "Never", "Bound of that share"]
         tables.append(Table(["Failing cell", *(column.name for column in cells.columns), *header], failing))
-    about = (
-        f"{labels_of(batch.design.base.study)[metric]}. A cell fails if its own runs do not meet the requirement. "
-        "In a heat map, a red frame marks each square that holds such a cell."
-    )
+    about = f"{labels_of(batch.design.base.study)[metric]}. "
+    if figures:
+        about += "A cell fails if its own runs do not meet the requirement. "
+        about += "In a heat map, a red frame marks each square that holds such a cell."
+    else:
+        about += f"It was {show(verdict.overall.mean)} in every run that had it."
     return Section(name, about, figures, tables)
 
 

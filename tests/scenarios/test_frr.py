@@ -163,7 +163,8 @@ def test_own_houses_are_run_and_other_units_refused(cli, tmp_path, browser):
     header = "name,aggregator,bus,kind,rated_kw\n"
     (tmp_path / "h.csv").write_text(header + "".join(f"h{n},mine,,heating,8\n" for n in range(5)))
     (found,) = cli("run", "frr", "--set", "portfolio.file=h.csv", "--set", "service.volume_kw=10", "--json").json
-    assert found["metrics"]["rms_kw"] < 0.5 and "5 of 5 houses" in browser(found["report"])
+    assert found["metrics"]["rms_kw"] < 0.5 and "5 of 5 houses" in (text := browser(found["report"], printed=True))
+    assert "portfolio.file" in text and "portfolio.read.zone" not in text
     (tmp_path / "h.csv").write_text(header + "b,mine,,battery,8\n")
     assert "takes only heating" in cli("run", "frr", "--set", "portfolio.file=h.csv").err
 

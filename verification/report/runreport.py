@@ -105,7 +105,7 @@ def write_report(runs: Mapping[str, RunFile], results: Results, path: Path, draw
     timing = [*realtime.sections(runs), *bridge.sections(runs)]
     page.sections[2:2] = [table, *hardware.sections(runs), *timing, *grid_sections(runs)]
     records = [_record(run) for run in runs.values()]
-    settings = [{k: _setting(v) for k, v in flatten(run.settings)} for run in runs.values()]
+    settings = [_settings(run) for run in runs.values()]
     tables = [_side_by_side("Run", list(runs), records), _side_by_side("Setting", list(runs), settings)]
     page.sections.append(
         Section("Settings, seed and versions", "A dash is a setting left to be derived.", tables=tables)
@@ -122,6 +122,12 @@ def _record(run: RunFile) -> dict[str, object]:
         "seed": run.seed,
     }
     return {**about, "fingerprint": run.fingerprint, **numbers, **run.versions}
+
+
+def _settings(run: RunFile) -> dict[str, object]:
+    """Reading options are many, and are listed only where they are set."""
+    pairs = flatten(run.settings)
+    return {key: _setting(value) for key, value in pairs if ".read." not in key or value not in (None, [])}
 
 
 def _setting(value: Any) -> Any:
