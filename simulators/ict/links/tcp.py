@@ -30,6 +30,7 @@ class State:
     """Each array has an entry per connection, and is replaced rather than changed."""
 
     opened_ms: np.ndarray
+    ready_ms: np.ndarray  # when its handshake is done
     closed_ms: np.ndarray  # when it is given up; NEVER if it is not
     cause: np.ndarray  # the fate of what is lost while it is closed
     retry_ms: np.ndarray  # the next try to connect, if it is closed
@@ -42,7 +43,7 @@ class State:
     @classmethod
     def connected(cls, size: int) -> "State":
         zeros = np.zeros(size, dtype=np.int64)
-        return cls(zeros, zeros + NEVER, zeros, zeros, zeros * 1.0, zeros + NEVER, zeros, zeros, zeros)
+        return cls(zeros, zeros, zeros + NEVER, zeros, zeros, zeros * 1.0, zeros + NEVER, zeros, zeros, zeros)
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,11 +99,12 @@ class Tcp:
     def wait_ms(self, state: State, now_ms: int) -> np.ndarray:
         """Return how long messages are held up. All of a stall counts for as long as it lasts.
 
-        With no stall they may still wait behind one that was sent while the path was slower.
+        With no stall they may still wait behind one that was sent while the path was slower, or behind a handshake.
         """
         state, closed_ms, _ = self._connected(state, now_ms, np.ones(self._out.size, dtype=bool))
         leaves_ms = np.ceil(np.maximum(state.free_ms, now_ms)).astype(np.int64)
         behind_ms = np.maximum(state.due_ms - leaves_ms - self._out.latency_ms(leaves_ms) - self._out.jitter_ms, 0)
+        behind_ms = np.where(now_ms < state.ready_ms, state.ready_ms - state.opened_ms, behind_ms)
         return np.where(closed_ms <= now_ms, NEVER // 4, np.where(now_ms < state.acked_ms, state.waited_ms, behind_ms))
 
     def _tries(
@@ -158,6 +160,7 @@ class Tcp:
             opens, fails = tries & (fate == DELIVERED), tries & (fate != DELIVERED)
             state = State(
                 opened_ms=np.where(opens, at_ms, state.opened_ms),
+                ready_ms=np.where(opens, back_ms, state.ready_ms),
                 closed_ms=np.where(opens, NEVER, np.where(fails, closed_ms, state.closed_ms)),
                 cause=np.where(fails, fate, state.cause),
                 retry_ms=np.where(fails, self._next_try_ms(at_ms), state.retry_ms),

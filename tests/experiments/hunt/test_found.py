@@ -89,6 +89,12 @@ OVER_TCP = {
         [("crash", "aggregator-1/units", 24, 10), ("cut", "aggregator-1", 33.4, 20),
          ("delay", "aggregator-2", 39.844, 8.482, {"delay_ms": 21000})],
     ),
+    "a link is held up behind a slow handshake": (
+        "election", 677, [[0, 24], [25, 91], [95, 86]],
+        [("cut-down", "group-2", 6.042, 7.245), ("cut", "group-1", 13.15, 55),
+         ("delay", "node-8", 58.417, 43.216, {"delay_ms": 29000}),
+         ("delay", "node-7", 77.264, 18.127, {"delay_ms": 29000})],
+    ),
     "a leader whose link keeps stalling keeps apart": (
         "election", 636, [[0, 46]], [("loss", "sc", 8.6, 36, {"loss": 0.3})],
     ),
