@@ -20,7 +20,7 @@ from aggbench.formats.runfile.facts import Facts
 from aggbench.formats.runfile.writer import EVENT, FORMAT, FORMAT_VERSION, LAG, MESSAGE
 
 BLOCK_BYTES = 2_000_000
-KEPT_BYTES = 4_000_000  # of a finished run's short datasets stay in memory, since a verdict reads most several times
+KEPT_BYTES = 8_000_000  # of a finished run's short datasets stay in memory, since a verdict reads most several times
 SMALL_BYTES = 1_000_000  # a finished run in a file under this size is read a group at a time
 # What h5py raises on a damaged file.
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
