@@ -48,6 +48,10 @@ class Collector(Simulator[CollectorSetup]):
             write()
         return self.timing.next_multiple(time_ms, self.timing.flush_ms)
 
+    def write_first(self, records: Iterable[Record]) -> None:
+        """Write the first step's records ahead of its own step. They hold every name, which can take seconds."""
+        self._write(records, 0, 0)
+
     def close(
         self,
         wall_s: float,

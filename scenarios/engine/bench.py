@@ -114,7 +114,7 @@ class Bench:
     def pace(self, watch: Callable[[int], None]) -> None:
         """Hold the wired simulators to the wall clock. `watch` is called with the time after each electrical step."""
         others = [entity for name, entity in self._entities.items() if name != "collector"]
-        pacer = self.start(PACER, Pacer, PacerSetup(self.lab.clock, watch))
+        pacer = self.start(PACER, Pacer, PacerSetup(self.lab.clock, watch, self.collector.write_first))
         self.collector.postpone = self.lab.clock.chores.append
         for entity in others:
             self.connect(entity, pacer, ("record", "after"))

@@ -3,7 +3,7 @@
 import gc
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from aggbench.formats.errors import RunError
@@ -67,6 +67,7 @@ class WallClock:
 class PacerSetup:
     clock: WallClock
     watch: Callable[[int], None]  # is called with the time after each step
+    write_first: Callable[[Iterable[Record]], None]  # is given the first step's records, before the clock starts
 
 
 class Pacer(Simulator[PacerSetup]):
@@ -82,13 +83,14 @@ class Pacer(Simulator[PacerSetup]):
     values = ("go",)
 
     def setup(self, settings: PacerSetup) -> None:
-        self.clock, self.watch = settings.clock, settings.watch
+        self.clock, self.watch, self.write_first = settings.clock, settings.watch, settings.write_first
 
     def advance(self, time_ms: int, inputs: Inputs) -> int:
         self.clock.wait(time_ms)
         if time_ms < self.timing.end_ms:
             self.watch(time_ms)
         if not time_ms:  # the first step sets much up, and that is no lag
+            self.write_first(inputs.get("after", {}).values())
             self.clock.start()
         self.out["go"] = time_ms
         return self.timing.next_step(time_ms)

@@ -15,6 +15,8 @@ from rich.console import Console
 
 import aggbench
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.formats.runfile.writer import RunWriter
+from aggbench.simulators.lab.clock import WallClock
 from aggbench.terminal.live import LiveView
 
 SHORT = {"duration_s": 100, "dso.start_s": 5, "faults.main.at_s": 30}
@@ -98,6 +100,15 @@ def test_a_slow_device_gives_gaps_and_the_run_goes_on_without_waiting(shop):
     run = shop.run(emulator.settings, "tc17-hil", watch)
     assert run.complete and run.devices["load-bank"][4:].isna().all() and run.devices["battery"][4:].notna().any()
     assert run.metrics["devices"]["load-bank"]["safe"]
+
+
+def test_the_units_names_are_written_before_the_clock_starts_since_a_million_take_seconds(monkeypatch, tmp_path):
+    done, start, labels = [], WallClock.start, RunWriter.labels
+    monkeypatch.setattr(WallClock, "start", lambda clock: done.append("start") or start(clock))
+    monkeypatch.setattr(RunWriter, "labels", lambda self, name, texts: done.append(name) or labels(self, name, texts))
+    run = aggbench.run("tc17-ts2", SHORT | BRIEF | {"realtime.speed": 100}, out=tmp_path)
+    names = [name for name in done if name.startswith("columns/units/")]
+    assert run.complete and names and set(names).isdisjoint(done[done.index("start") :])
 
 
 def fail():
