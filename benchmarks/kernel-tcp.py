@@ -1,4 +1,6 @@
-"""Our TCP model beside the kernel's own, under the same cuts. docs/reference/network.md has the method.
+"""Our TCP model beside the kernel's own, under the same cuts. docs/reference/network.md has the result.
+
+It sends a message each second, cuts the link half a second before one of them, and times from that message.
 
 It needs Linux with `unshare`, `ip` and `nft`. It runs in a network namespace of its own, which has nothing but a
 loopback, so it touches none of the machine's own rules or traffic.

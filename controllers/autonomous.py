@@ -1,4 +1,19 @@
-"""What each PV inverter and EV does by itself, from its own voltage. Arrays have an entry per unit."""
+"""What each PV inverter and EV does by itself, from its own voltage. Arrays have an entry per unit.
+
+The difference `dU` of the two averages is positive in a sag. The constants are the keys of `[autonomous]`.
+
+    fast = (1 - alpha)*fast + alpha*U        slow = (1 - beta)*slow + beta*U
+    dU = slow - fast                         sigma^2 = (1 - beta)*sigma^2 + beta*dU^2
+
+An inverter outside its dead band feeds in `c_pv * dU / sigma` of its rating as reactive power, which the paper calls
+the slope. This comes on top of any set-point, as far as the active power leaves room.
+
+An EV's willingness is the time that it needs to charge, over the time until it leaves. It charges when that exceeds
+`c_ev * dU / (sigma * P_available)` plus its random number. `P_available` is the rating of the zone's connected EVs,
+which they are taken to know without a message. An order overrides all this, except at a willingness of 1.
+
+The paper swaps the words for the two averages.
+"""
 
 from collections.abc import Mapping
 

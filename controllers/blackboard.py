@@ -1,4 +1,9 @@
-"""Distributed MPC: each unit's agent in turn reads a blackboard, plans within what is left, and posts its plan."""
+"""Distributed MPC: each unit's agent in turn reads a blackboard, plans within what is left, and posts its plan.
+
+Passes repeat until no plan moves by more than `settle_kw`, for at most `max_passes` or a tenth of the step. Then all
+are told to `commit`. An agent that does not answer is logged as `passed_over`. Those who missed their turn come first
+in the next step. If the blackboard is lost, agents follow their last plans to the end of the horizon.
+"""
 
 from collections.abc import Mapping
 from typing import Any, cast

@@ -1,4 +1,8 @@
-"""Frequency containment reserve: the droop, and an aggregator that shares its bid among its units."""
+"""Frequency containment reserve: the droop, and an aggregator that shares its bid among its units.
+
+The aggregator leaves out a unit that has been silent for its lease. It logs `shortfall` when the rest cannot cover the
+bid, and `covered` when they can again.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,9 @@
-"""The FRR aggregator of Bondy's thesis: a model of each house fitted to its history, and an allocation each step."""
+"""The FRR aggregator of Bondy's thesis: a model of each house fitted to its history, and an allocation each step.
+
+Each minute it minimises `|sum(power) - set-point| + sum(power * W)`, where `W = 2*(T_next - T_min)/(T_max - T_min) -
+1`. As published, `T_next` depends on the power that is being chosen. We predict it from the last power, which makes the
+problem a linear program.
+"""
 
 from typing import Any
 

@@ -1,4 +1,12 @@
-"""Measured round trips: the output of `ping` on Linux, macOS, BusyBox or Windows, or a time series."""
+"""Measured round trips: the output of `ping` on Linux, macOS, BusyBox or Windows, or a time series.
+
+- `ping` of Linux, macOS or BusyBox: a number without an answer is a loss. The time between pings comes from the stamps
+  of `-D`, which must not jump, or from Linux's summary. Failing those it is `trace_step_s`, or 1 s with a warning.
+- `ping` of Windows, in any language: each line is a ping, 1 s or `trace_step_s` after the last. A timeout is a loss
+  of 5 s.
+- A time series: an empty cell is a loss, but a missing row is not. A few missing rows give a warning, and a long hole
+  is refused.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Reading tables with named columns, such as portfolios and bids."""
+"""Reading tables with named columns, such as portfolios and bids.
+
+Names stay text, so `007` is not 7. A last row called `Total` or `Sum` is left out, with a warning. Aggregators whose
+names differ only in case or spacing are joined under the commonest spelling, also with a warning.
+"""
 
 import re
 from collections.abc import Collection

@@ -1,4 +1,11 @@
-"""PJM's performance score for regulation, in its classic form."""
+"""PJM's performance score for regulation, in its classic form.
+
+- `accuracy` is the correlation in each window of 5 min. Where the signal is flat, the window's own precision stands in
+  for it.
+- `delay` falls from 1 by the response's shift beyond 10 s, over 5 min. The shift, of up to 5 min, is the one that
+  maximises the sum of these two parts.
+- `precision` is `1 - mean|response - signal| / mean|signal|` over the hour.
+"""
 
 import numpy as np
 import pandas as pd

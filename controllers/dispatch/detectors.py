@@ -1,4 +1,9 @@
-"""Failure detectors: each turns heartbeats into the time at which silence becomes suspicion."""
+"""Failure detectors: each turns heartbeats into the time at which silence becomes suspicion.
+
+By default `timeout` waits 4.5 heartbeats, which rides out three lost in a row. `phi` fits the last 100 gaps, with a
+deviation of at least a tenth of the period. The seed sets the heartbeats' phases, so replicates show the spread of the
+detection time.
+"""
 
 import math
 from collections import deque

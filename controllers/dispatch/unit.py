@@ -5,6 +5,20 @@ An aggregator's standing with the dispatch unit:
     RESPONSIVE --silent, or no ack in time--> UNRESPONSIVE --still so--> STRUCK
         ^------------------handshake---------------'                       |
         '------------------handshake, then a hold-off----------------------'
+
+With `recovery`, it meets each fault so:
+
+- One that is shorter than the detector's limit raises no alarm. Activations that were not acknowledged are repeated.
+- If it heals within `permanent_after_s`, the others cover meanwhile. After a handshake, the aggregator is moved back
+  by 5 % of the demand a second.
+- If it lasts, the aggregator is struck from the list and the DSO is told. It returns after `hold_off_s` of steady
+  handshakes.
+- A one-way cut, a crash, loss and a long delay are met likewise, since a missing ack counts as silence. Stale and
+  repeated messages change nothing.
+- If the others cannot cover the demand, up or down, or the meter shows that they do not, it reports a shortfall.
+
+Its state is "fault recovery" until the others have confirmed, and then "service delivery" again. It stores the demand,
+so a restart does not lose it. It is slower to cover if heartbeats carry no `readings`.
 """
 
 import math

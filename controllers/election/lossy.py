@@ -17,6 +17,8 @@ A message older than `check_timeout_ms` makes a node SLOW. Three late probes of 
 whole and timely probes in a row make it CLEAR.
 
 Where all links are TCP, `stalling` takes the place of this.
+
+One that suspects loss while the access point is out of reach keeps apart until that is back.
 """
 
 from collections import defaultdict, deque

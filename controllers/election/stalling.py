@@ -17,6 +17,9 @@ node allows only a round trip and 1.1 s. After a late one, it takes 120 in a row
 
 A node reopens a connection that has been stuck for `election.keepalive_s`. Left to TCP's back-off, links would return
 one by one, and two leaders that reach all others but not each other would take the office in turns.
+
+After a fault, a group may have several LCs until its links are back. The verdict excuses a node until its last stuck
+message has arrived, but the metrics do not.
 """
 
 import math

@@ -2,6 +2,8 @@
 
 A node whose messages are late would otherwise win again and again with old news, and never be able to lead. Taken as
 lost, they leave it simply cut off, and the others elect without it.
+
+"In time" is within half of `check_timeout_s`.
 """
 
 from typing import TypeVar

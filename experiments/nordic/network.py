@@ -1,4 +1,8 @@
-"""What the network does to a reserve: the most delay at which it passes, and what is left when it is cut."""
+"""What the network does to a reserve: the most delay at which it passes, and what is left when it is cut.
+
+The search ends 5 s above the present delay, since units that measure the frequency themselves may not mind any. After a
+fail, it looks for the delay that would pass.
+"""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""A column of cells as numbers: decimal commas, thousands marks, units and the marks for a missing value."""
+"""A column of cells as numbers: decimal commas, thousands marks, units and the marks for a missing value.
+
+With no other clue `1.234` is a decimal, except between semicolons, where `1,234` is.
+"""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""A pandapower grid, and the matrices that pandapower builds for it. Made once per process."""
+"""A pandapower grid, and the matrices that pandapower builds for it. Made once per process.
+
+Asymmetric loads and generators count by the sum of their phases, with a warning. Buses that are cut off from the grid
+connection are recorded as missing, and cannot hold units. Saved `user_pf_options` hold.
+"""
 
 from collections.abc import Callable
 from functools import cache, lru_cache

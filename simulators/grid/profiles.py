@@ -1,4 +1,8 @@
-"""The grid's own loads and generators, each on a profile of its own."""
+"""The grid's own loads and generators, each on a profile of its own.
+
+An active power takes the place of the saved power and `scaling`, and the power factor stays as saved. A load with a
+profile of its own gets the base load's random part, but not its trend.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""The time that an entity takes for each message, one after another."""
+"""The time that an entity takes for each message, one after another.
+
+An aggregator takes it for each unit's report. The log's `delivered_s` is the time at which the receiver had got through
+the message.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple

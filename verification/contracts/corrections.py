@@ -1,4 +1,13 @@
-"""A contract's `shift_s`, `scale` and `unit` beside what the file says, so that nothing is corrected twice."""
+"""A contract's `shift_s`, `scale` and `unit` beside what the file says, so that nothing is corrected twice.
+
+- The column's `unit` goes before the file's.
+- With times that end their intervals, `shift_s` alone counts. With `stamps = "end"`, a shift other than minus one step
+  is added.
+- A `scale` that is the conversion, such as 1000, counts alone if the file's unit stands outside the column's name and
+  cells, or is energy under `fcr` or `powermax`. With a unit in the name or the cells, both count.
+- Any other `scale` but 1 or -1 is refused beside a unit from another column, a title or a recipe, until the column has
+  a `unit`.
+"""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""A contract's verdict: each service's indices against its limits, and the weighted totals."""
+"""A contract's verdict: each service's indices against its limits, and the weighted totals.
+
+`grid_share` is not used if the weights already sum to 1 over all services. The total `eta_2014` takes in every
+service's QoS by its time, unweighted.
+"""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""How well a real-time run kept to the wall clock."""
+"""How well a real-time run kept to the wall clock.
+
+A measured time's uncertainty grows by the greatest lag since the fault, times the speed, and by `poll_s` where samples
+decide that time.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, TypedDict

@@ -1,4 +1,24 @@
-"""What the rules' formulas would pass over: logs that mislead, and cautions that belong beside a result."""
+"""What the rules' formulas would pass over: logs that mislead, and cautions that belong beside a result.
+
+Logs are refused for:
+
+- a test that is missing, a level held too briefly, a sine with too few periods, or one that is there twice;
+- too coarse a rate, or a gap of over five samples within a test. A wild frequency, such as 0, is a gap;
+- a frequency that is not the test signal to about 10 mHz, a test of another product, or a file with no test;
+- a power with the wrong sign, with no unit, or far too large or small for the declared capacity;
+- a reading of power that is over 1.5 times the capacity from those around it;
+- a baseline that is missing from many rows or follows the test signal, or a drift without which less could be sold;
+- FCR-D that is quick in the ramps and weak in the sines, unless the sines of 90, 150 and 300 s are there.
+
+Cautions are raised from these sizes on:
+
+- `drift`, `baseline`: the power at rest moves by 2 % of the capacity, or the logged baseline by 5 %;
+- `oscillates`: at a steady frequency the power swings by 5 % of the capacity (RMS);
+- `not_proportional`: the response to the longest sine has 15 % of harmonics. The formulas pass even a single relay,
+  and the step test of clause 3.4.2 does not;
+- `unsettled`: the response to a sine changes by a tenth of the ideal one within the fitted periods;
+- `dead_band`: FCR-D's power at 50 Hz lies a tenth of the capacity beyond that at the edge of its band.
+"""
 
 from dataclasses import replace
 

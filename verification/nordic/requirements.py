@@ -1,4 +1,9 @@
-"""The rules' requirements, each as a value against a limit. docs/reference/nordic-rules.md states them."""
+"""The rules' requirements, each as a value against a limit. docs/reference/nordic-rules.md states them.
+
+Where the rules give no number, the choice is ours. The rise ends at the full response, when a quarter of the capacity
+is given up again, or after five minutes. A steady level is the mean over its last minute, and the power at an instant
+is the mean over 0.4 s.
+"""
 
 import math
 from dataclasses import dataclass

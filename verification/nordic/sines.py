@@ -1,4 +1,8 @@
-"""Finding the sines in a log by its frequency alone, and fitting the response to each."""
+"""Finding the sines in a log by its frequency alone, and fitting the response to each.
+
+The last five periods of a sine are fitted, but three at 150 s and two at 300 s. If the log has no period before those
+five or three, the first of them may be a start from rest. It is then left out of the gain and the phase.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,11 @@
-"""Which of a sheet's columns give a row's time, and whether that time starts or ends its interval."""
+"""Which of a sheet's columns give a row's time, and whether that time starts or ends its interval.
+
+Times end their intervals if they have a name such as `Hour Ending`, `Interval End` or `bis`; if days have a 24:00 and
+no 00:00; or if they run from one step after a midnight up to a midnight, as from 00:15 to 00:00.
+
+Of several time columns, a start is preferred to an end, and UTC to local time. The time of publishing and the bounds of
+a query come last. If two are equally likely, the first is taken, with a warning.
+"""
 
 import re
 from dataclasses import dataclass, replace

@@ -2,6 +2,13 @@
 
 From nine rows on, two shapes settle it, with a warning. Rises within a fifth of each other, on a reading over 20 times
 their size, are a register's. A column named for PV that rises from 0 within eight hours is energy per row.
+
+Before that, a column is taken for a register if it rises and has a name such as `Zählerstand`, `cumulative` or `1.8.0`,
+or if it rises for two days and never falls. Any other column that mostly rises is refused until `energy` says which it
+is. A register that never moves looks like steady energy per row, and gives a warning.
+
+In a register, a roll-over at a power of ten is made good. A reset, a reading that drops out, or absent rows leave a
+gap. A step that is 20 times any other counts as energy, with a warning. The last reading gives no row.
 """
 
 import re

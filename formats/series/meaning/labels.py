@@ -1,4 +1,10 @@
-"""Columns that name the series of each row: choosing rows by them, and refusing to merge what they tell apart."""
+"""Columns that name the series of each row: choosing rows by them, and refusing to merge what they tell apart.
+
+A column is taken to name series if it differs between rows with the same time, if its values take turns, or if it has a
+name such as `entity_id`, `meter` or `channel`. A status or a remark is not. Any other text that varies gives a warning.
+
+Several conditions of `where` must all hold, in any letter case. Rows that share most of their times are never joined.
+"""
 
 import re
 from collections.abc import Collection, Sequence

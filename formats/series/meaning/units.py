@@ -1,4 +1,13 @@
-"""A column's unit, from wherever it is stated."""
+"""A column's unit, from wherever it is stated.
+
+- In the cells: `850 W`, `1.05 kW`. Mixed units are brought to the smallest.
+- In the name: `Power [kW]`, `power_kw`, `UsageKwh`, `P in W`. In `Energy Wh (A)`, A is a phase.
+- In a row under the names: `[kW]`.
+- In a column of its own: `Unit`, `UOM`, or a series' name such as `Import (kWh)`.
+- Above the header: `Unit: kW`, or a title such as `Load in MW` if no column states a unit.
+
+The last two serve every column that states no unit itself. `quantities` lists the units that are known.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The length of each row's interval, where the file states it: as a duration, or by its end."""
+"""The length of each row's interval, where the file states it: as a duration, or by its end.
+
+`inspect` names that column as `length_column`, and a row of energy then covers exactly that length. Otherwise the
+length is the step to the next row, and fewer than five longer steps in a row count as gaps. Rows of power always stand
+until the next row, whatever length they state.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Times of day that are written as numbers: an hour, an hour and its part, or a settlement period."""
+"""Times of day that are written as numbers: an hour, an hour and its part, or a settlement period.
+
+Settlement periods count from 1 at local midnight. Their length follows from how many a day has, and a day of 23 or 25
+hours needs a zone. Numbered hours count from 1 if their name says "ending", if they run from 1 to 24, or if they stand
+beside an interval.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""A column of cells as dates and times of day, in whatever form each is written."""
+"""A column of cells as dates and times of day, in whatever form each is written.
+
+Dates with dots are day first. Dates that jump by exactly a month at midnight give a warning, as they may be
+year-day-month.
+"""
 
 import re
 from dataclasses import dataclass

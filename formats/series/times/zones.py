@@ -1,4 +1,17 @@
-"""Time zones named in a header, and local times through both clock changes."""
+"""Time zones named in a header, and local times through both clock changes.
+
+A file's zone comes from the first of these that gives one:
+
+- the times themselves: `Z`, `+02:00`, `CET`;
+- a column of offsets or zones, unless the time column's name has a zone;
+- the option `zone`;
+- the time column's name, as in `Time (CET/CEST)`;
+- a line above the header, such as `Time zone: UTC`.
+
+In the hour that autumn repeats, summer time is told from winter time by `2A` and `2B`, or else by the rows' order. An
+empty row in the hour that spring skips is dropped. Times with no zone that skip or repeat the hour of a clock change in
+Europe, North America or south-east Australia are read with that change, and a warning says so.
+"""
 
 import re
 from datetime import UTC, timedelta, timezone, tzinfo

@@ -1,4 +1,9 @@
-"""The step in the DSO's request that makes the fault bite where the grid's own flow is too steady for that."""
+"""The step in the DSO's request that makes the fault bite where the grid's own flow is too steady for that.
+
+The step is 3.5 tolerances. A run without recovery then fails for missing the request, even if the point stays under its
+limit. There is none if the user gives the portfolio, the offers or the requests, if `baseload.sudden` or
+`baseload.trend` is 0, or if the grid could not bear it.
+"""
 
 from aggbench.scenarios.tc17.settings import Tc17Settings
 from aggbench.scenarios.tc17.sizing.outcome import Sizing

@@ -1,4 +1,8 @@
-"""One direction of a link that is more than a latency and a loss: it has TCP, spells, a rate or a trace."""
+"""One direction of a link that is more than a latency and a loss: it has TCP, spells, a rate or a trace.
+
+A message counts as 60 bytes of headers, plus 8 bytes for each number, plus its kind, keys and texts with 3 bytes more
+for each. A datagram is lost if the queue is full, whereas TCP waits.
+"""
 
 from collections import deque
 from collections.abc import Mapping

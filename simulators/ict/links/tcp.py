@@ -2,6 +2,12 @@
 
 A message's whole future is worked out as it is sent, from the faults that have started. That is a function of the
 state before it, so when another fault starts, the messages that are still unacknowledged are simply played again.
+
+Each direction of each link is a connection of its own, and all are open when the run starts. The timer is that of RFC
+6298, as Linux runs it: the round trip, plus 200 ms or a little more. A message is then tried 2, 4, 8 and so on timeouts
+after it was first sent, but at least every two minutes. The timer follows a change of the round trip at once.
+
+Once it has given up, the sender tries to connect every `reconnect_s`. What it sends meanwhile is lost.
 """
 
 from dataclasses import dataclass, replace

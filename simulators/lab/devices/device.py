@@ -1,4 +1,11 @@
-"""One device as the simulation sees it: readings that are used once, and set-points that are kept within limits."""
+"""One device as the simulation sees it: readings that are used once, and set-points that are kept within limits.
+
+A set-point is sent at the moment when it reaches the unit in simulated time. A device is read every `poll_s`, and each
+step takes the newest reading since the step before.
+
+A reading beyond `plausible_kw` counts as missing. By default that is 5 times the unit's rating in a register map, 5
+times the rating that a SunSpec inverter states, and otherwise 100 times the unit's.
+"""
 
 import math
 import time

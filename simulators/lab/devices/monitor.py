@@ -1,4 +1,8 @@
-"""A simulator's devices: their readings at each step, and the record of how they behaved."""
+"""A simulator's devices: their readings at each step, and the record of how they behaved.
+
+While a silent device's delivery is unknown, the power flow uses its model's power. That gap counts in `out_of_band_s`,
+but neither breaks nor proves restoration.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,15 @@
-"""Holding a device's measured power against its safe set-point. What this cannot confirm is not called safe."""
+"""Holding a device's measured power against its safe set-point. What this cannot confirm is not called safe.
+
+Within `settle_s`, the power must come within `safe_tolerance_kw`, and stay for a simulated second and three readings. A
+unit that does so but followed none of the run's set-points is safe, with a warning.
+
+An `echo` that showed `safe_kw` whatever was sent is no read-back. Without one, the power must have moved to a new
+set-point within `settle_s` more often than it stayed away from one or left one, and also on the latest occasion. With
+`emulate` the port cannot be wrong, so a UDP unit that shows too little gives only a warning.
+
+A grid's import must change by as much as the loads that it is sent. If that change is under four times
+`safe_tolerance_kw`, only the read-back confirms it.
+"""
 
 import math
 

@@ -1,4 +1,11 @@
-"""A stream of UDP samples to and from a real-time simulator. Several devices may share one."""
+"""A stream of UDP samples to and from a real-time simulator. Several devices may share one.
+
+- Lost: a sequence number that never came. GTNET-SKT needs a `counter` for this and the next.
+- Reordered: it came after a newer one, or twice, and is not used.
+- Late: by its time stamp, it took over a step longer than the quickest, and is not used. Without stamps: it came over a
+  step after the one before, and is used.
+- Errors: short, garbled, not finite, from another host, in the other byte order, or beyond `plausible_kw`.
+"""
 
 import asyncio
 import math

@@ -1,4 +1,8 @@
-"""An emulated device's SunSpec models."""
+"""An emulated device's SunSpec models.
+
+A PV unit has the models 1, 103, 121 and 123, and the grid has 1 and 203. Any other unit has 1, 701, 702 and 704, and a
+battery also 713.
+"""
 
 import math
 import struct

@@ -1,4 +1,7 @@
-"""One of our own simulators in another process: the bench's end, and the end that `aggbench serve` runs."""
+"""One of our own simulators in another process: the bench's end, and the end that `aggbench serve` runs.
+
+If it fails, its series end up to 60 steps before the run's.
+"""
 
 import importlib
 import socket

@@ -1,4 +1,9 @@
-"""Someone else's mosaik simulator, stepped as mosaik would step it."""
+"""Someone else's mosaik simulator, stepped as mosaik would step it.
+
+A time-based simulator is stepped at the times that it returns. Any other is also stepped at each electrical step, if it
+has inputs then or has returned no time. `max_advance` lies just before the next input that could trigger it, or else
+past the run's end.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence

@@ -1,6 +1,9 @@
-"""Our values as JSON, for simulators in other processes. docs/reference/simulators.md describes both forms.
+"""Our values as JSON, for simulators in other processes.
 
 The exact form keeps every type, and so every bit of a result. The plain form is for any language.
+
+In the exact form, `{"$": [type, ...]}` marks the types. Messages may hold numbers, text, lists, tuples, sets, dicts and
+numeric arrays.
 """
 
 import base64

@@ -1,4 +1,8 @@
-"""The FRR case's metrics, from the run file alone."""
+"""The FRR case's metrics, from the run file alone.
+
+The dossier judges comfort by `withheld_kwh` and not by `eta_owners`, because noise takes houses out of their band under
+any aggregator.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, TypedDict

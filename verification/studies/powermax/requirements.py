@@ -1,4 +1,8 @@
-"""PowerMax's requirements. docs/reference/verdicts.md states each."""
+"""PowerMax's requirements. docs/reference/verdicts.md states each.
+
+The default limit of `comfort` is ours. An `eta_owners` of 0.25 is as if every unit were at the edge of what its owner
+accepts for 90 minutes a day. Switching everything off gives 0.66.
+"""
 
 import numpy as np
 

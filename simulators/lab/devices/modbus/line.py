@@ -1,4 +1,7 @@
-"""One connection, over TCP or a serial port, which the units behind it take turns at."""
+"""One connection, over TCP or a serial port, which the units behind it take turns at.
+
+A connection is closed only after six requests in a row, and 3 s, without an answer.
+"""
 
 import asyncio
 import logging

@@ -1,4 +1,7 @@
-"""One of SunSpec's control functions, and the order in which its points are written."""
+"""One of SunSpec's control functions, and the order in which its points are written.
+
+Model 124 is given equal limits on charging and discharging, which makes a set-point. `ChaGriSet` is not changed.
+"""
 
 import math
 import time

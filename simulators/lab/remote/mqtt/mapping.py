@@ -1,4 +1,8 @@
-"""Between our messages and a product's own topics, fields, names, units and signs."""
+"""Between our messages and a product's own topics, fields, names, units and signs.
+
+- A field is left out if our message lacks that optional key. The exception is `available_kw`, which is 0 from an
+  aggregator that has just started and has heard no unit yet.
+"""
 
 import re
 import time

@@ -1,4 +1,10 @@
-"""One product: its process, what is sent to it, and what comes from it."""
+"""One product: its process, what is sent to it, and what comes from it.
+
+No process outlives the run, even if the bench is killed; outside Linux, that holds only within its process group.
+
+A payload may have 1 MB plus 100 bytes for each unit. In one second a product may send 1,000 messages plus 10 for each
+unit, and on top of those its answers to messages that a link held up.
+"""
 
 import threading
 import time
