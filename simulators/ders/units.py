@@ -61,6 +61,12 @@ class Units:
                 model = kind({key: values[where] for key, values in numbers.items()}, step_ms / 1000)
                 self.models.append((where, model))
                 self.lag_ms[where] = np.maximum(model.given["response_s"] * 1000, 1e-6)
+        # The models fill in their envelopes kind by kind, and one gather puts those in the units' order.
+        positions = [np.arange(size)[where] for where, _ in self.models]
+        self._envelopes = np.zeros((3, 2, size))
+        self._parts = [tuple(part) for part in np.split(self._envelopes, np.cumsum([*map(len, positions)])[:-1], 2)]
+        self._place = np.argsort(np.concatenate(positions))
+        self._positions = positions
         self._reversible = [(w, m) for w, m in self.models if isinstance(m, Heating) and m.reversible]
         self.inverter_kva = np.zeros(size)
         for where, model in self.models:
@@ -69,7 +75,6 @@ class Units:
         self._decay = np.exp(-step_ms / self.lag_ms)
         self.setpoint_kw = np.full(size, np.nan)
         self.expiry_ms, self.seq = np.full((2, size), -np.inf)
-        self.min_kw, self.max_kw, self.neutral_kw = np.zeros((3, 2, size))
         self.now_ms = 0
         self._trace = Trace(self.lag_ms, step_ms) if traced else None
         self.within_kw = self.overridden_kw = np.empty(0)
@@ -159,8 +164,8 @@ class Units:
     def advance(self, now: Conditions) -> None:
         """Finish the step."""
         mean_kw = self.mean_kw = self._mean_target_kw - (self._next_kw - self.power_kw) * (self.lag_ms / self.step_ms)
-        for where, model in self.models:
-            model.advance(mean_kw[:, where], self._conditions)
+        for positions, (_, model) in zip(self._positions, self.models, strict=True):
+            model.advance(mean_kw.take(positions, axis=1), self._conditions)
         if self._trace:
             self.within_kw = (self.effect[:, None] * self._trace.less_kw).sum(axis=0)
             self.overridden_kw = np.clip(self.neutral_kw[0], self.min_kw[0], self.max_kw[0]) - self.target_kw[0]
@@ -173,8 +178,9 @@ class Units:
         self._conditions = now
         for where, building in self._reversible:
             building.asked[0] *= self.expiry_ms[where] > self.now_ms
-        for where, model in self.models:
-            self.min_kw[:, where], self.max_kw[:, where], self.neutral_kw[:, where] = model.envelope(now)
+        for (least_kw, most_kw, neutral_kw), (_, model) in zip(self._parts, self.models, strict=True):
+            least_kw[:], most_kw[:], neutral_kw[:] = model.envelope(now)
+        self.min_kw, self.max_kw, self.neutral_kw = self._envelopes.take(self._place, axis=2)
         target_kw = self.neutral_kw.copy()
         self._commanded = (self.expiry_ms > self.now_ms) & ~np.isnan(self.setpoint_kw)
         np.copyto(target_kw[0], self.setpoint_kw, where=self._commanded)
