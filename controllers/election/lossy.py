@@ -13,7 +13,7 @@ A node that misses at least two messages, and 15 %, becomes LOSSY, as does one t
 Each `check_ms` it then sends eight copies of a probe, which bring eight echoes. Two whole probes in a row make it
 CLEAR. Under 10 % of the echoes make it APART, until over 40 % arrive.
 
-A message older than `check_timeout_ms` makes a node SLOW. Three late probes of ten make it APART. From either, five
+A message that is too late to count makes a node SLOW. Three late probes of ten make it APART. From either, five
 whole and timely probes in a row make it CLEAR.
 
 Where all links are TCP, `stalling` takes the place of this.
@@ -96,7 +96,7 @@ class WatchedLinks(Links):
         self._highest: dict[str, int] = {}
         self._missing = self._arrived = 0  # since the first gap
         self._summoned = False  # it has heard from a node that is apart, and may be so itself
-        self._slow = False  # it has had a message that was later than a check may be
+        self._slow = False  # it has had a message that was too late to count
         self._echoes: deque[int] = deque(maxlen=PROBES)  # how many came for each probe
         self._probe_ms = -1
 
@@ -114,7 +114,7 @@ class WatchedLinks(Links):
             return False
         if self.state == CLEAR:
             self._summoned |= body.get("link") == APART
-            self._slow |= is_late(now_ms, message, 2 * self.timers.late_ms)
+            self._slow |= is_late(now_ms, message, self.timers.late_ms)
             # It waits for those that were only overtaken.
             if self.wake_ms is None and (gap > 0 or self._summoned or self._slow):
                 self.wake_ms = self._next_tick_ms(now_ms + self.timers.answer_ms)

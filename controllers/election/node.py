@@ -83,7 +83,7 @@ class Node(Controller):
         if isinstance(self.links, StallingLinks):
             self.lower.timeout_ms = self.upper.timeout_ms = self.links.timeout_ms
         if not admitted:
-            if self.timers.reliable and message.body.get("link") == APART:
+            if self.timers.reliable and (message.body.get("link") == APART or message.kind == FAREWELL):
                 return self._part_with(now_ms, message.sender)
             self._set_timer()
             return ()
@@ -101,7 +101,7 @@ class Node(Controller):
             self._note(now_ms, outcome)
         elif "via" in message.body:
             self._receive(message)
-        elif message.kind == FAREWELL:  # from one that is apart too
+        elif message.kind == FAREWELL:  # from one that is on this side now
             return self._part_with(now_ms, message.sender)
         else:
             self._mail.append((UNIT, message))
@@ -118,6 +118,8 @@ class Node(Controller):
             self._out += self.links.on_timeout(now_ms)
             if before != self.links.state == APART and UNIT in self.parts:
                 self._withdraw(now_ms)
+            elif before == APART != self.links.state and self.timers.reliable:
+                self._return(now_ms)
         for machine in (self.lower, self.upper):
             if machine.wake_ms is not None and machine.wake_ms <= now_ms:
                 self._note(now_ms, machine.on_timeout(now_ms))
@@ -159,14 +161,25 @@ class Node(Controller):
         """The others will take this node for crashed. So it releases its unit, and gives up its offices and orders."""
         self._mail.append((UNIT, Message(self.name, "left", sender=UP)))
         if self.timers.reliable:
-            peers = (peer for machine in (self.lower, self.upper) for peer in (machine.leader, *machine.followers))
-            self._out += [Message(peer, FAREWELL) for peer in dict.fromkeys(peers) if peer and peer != self.name]
+            self._out += [Message(peer, FAREWELL) for peer in self._peers()]
         self._out += self.lower.stop()
         self._build(now_ms)
         self._out += self.lower.start(now_ms)
 
+    def _return(self, now_ms: int) -> None:
+        """Its peers are still apart. Unless it takes leave of them, each side would doubt the other for its silence."""
+        for peer in self._peers():
+            self._out.append(Message(peer, FAREWELL))
+            for machine in (self.lower, self.upper):
+                self._note(now_ms, machine.forget(now_ms, peer))
+
+    def _peers(self) -> list[str]:
+        """Return its leaders and its followers."""
+        peers = (peer for machine in (self.lower, self.upper) for peer in (machine.leader, *machine.followers))
+        return [peer for peer in dict.fromkeys(peers) if peer and peer != self.name]
+
     def _part_with(self, now_ms: int, peer: str) -> Outcome:
-        """It has gone apart. Over TCP no older message of its can follow, so there is no need to wait for silence."""
+        """It has changed sides. Over TCP no older message of its can follow, so there is no need to wait for silence."""
         for machine in (self.lower, self.upper):
             self._note(now_ms, machine.forget(now_ms, peer))
         return self._finish(now_ms)

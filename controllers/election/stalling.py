@@ -31,7 +31,7 @@ from aggbench.controllers.election.bully import Outcome, Timers
 from aggbench.controllers.election.lossy import APART, CLEAR, ECHO, PROBE, SLOW, Links
 from aggbench.controllers.election.timely import is_late
 
-FAREWELL = "farewell"  # what a node that goes apart tells its leaders and followers
+FAREWELL = "farewell"  # what a node that goes apart, or comes back, tells its leaders and followers
 PROBES_PER_CHECK = 2  # so the probes' link carries about as much as one between a leader and a follower
 RESENT_MS = 200  # the least that it takes TCP to send a packet again
 THRICE_RESENT_MS = 1100  # a little more than it takes to send it again three times

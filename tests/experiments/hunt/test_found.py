@@ -79,6 +79,9 @@ FOUND = {
     "all nodes lose half of them": ("election", 0, [[0, 40]], [("loss", "aggregator-1/units", 20, 55, {"loss": 0.5})]),
     "a node that cannot send need not agree": ("election", 481, [[0, 45]], [("cut-up", "lc", 13.7, 30)]),
     "nobody has to agree while all are down": ("election", 346, [[0, 27]], [("crash", "aggregator-1/units", 12.7, 20)]),
+    "half of a group's messages are just too late": (
+        "election", 252, [[0, 9.4]], [("delay", "group-2", 12, 40, {"delay_ms": 190})],
+    ),
     "an SC that was away does not blame the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 4.5)],
     ),
@@ -118,6 +121,9 @@ OVER_TCP = {
     "an elected aggregator whose nodes were all down is held off like any silent one": (
         "tc17-elected", 919, [[0, 220]], [("crash", "aggregator-1/units", 24, 30)],
     ),
+    "a node that comes back takes leave of those still apart": (
+        "election", 156, [[0, 86]], [("loss", "sc", 1.231, 53.344, {"loss": 0.3}), ("cut", "lc", 2, 55)],
+    ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),
@@ -143,3 +149,15 @@ def test_a_finding_stays_mended(simulate, name):
         scenario, own | {"duration_s": round(end_s + (90 if name in OVER_TCP else 50)), "faults.main.at_s": 1}
     ).verdict
     assert verdict["result"] == "passed", verdict["reason"]
+
+
+@pytest.mark.suite
+def test_an_aggregator_that_is_silent_in_its_takeovers_cannot_be_bought_from(simulate):
+    own = {"seed": 140, "duration_s": 125, "ict.transport": "tcp", "dso.start_s": 10, "election.compare": False}
+    own |= {"dso.requests": [[0, 0], [40, 100], [60, 150], [70, 87], [80, 220]], "dispatch.offers": OFFERS}
+    own |= {"require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
+    for number in range(7):
+        own[f"faults.f{number}"] = {"target": "group-4", "at_s": 29.656 + 7.5355 * number, "duration_s": 5.174}
+    run = simulate("tc17-elected", own)
+    assert run.events.query("event == 'unresponsive'").subject.nunique() == 3
+    assert run.metrics["cost_ratio"] < 1.01 and run.verdict["result"] == "passed"
