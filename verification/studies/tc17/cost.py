@@ -5,6 +5,7 @@ import pandas as pd
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s, stretches
+from aggbench.verification.studies.tc17.alarms import Traffic
 from aggbench.verification.studies.tc17.reach import Options, merit_blocks
 from aggbench.verification.verdicts.cautions import lasting
 from aggbench.verification.verdicts.relief import by_name
@@ -23,9 +24,11 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
     relief_kw, response_s = by_name(run, "units/fleet_kw", len(time_s)), run.settings["service"]["response_s"]
     back_rows = int(np.ceil(HAND_BACK_S / delivery.step_s))
     paid, total_kw, most_kw = np.zeros(len(time_s)), np.zeros(len(time_s)), {}
+    hostless = _hostless(run, time_s)
     for name, orders in _by_receiver(log, options).items():
-        settled = options.usable[name] & counted
-        for _, back in stretches(~options.usable[name]):
+        usable = options.usable[name] & ~hostless.get(name, np.False_)
+        settled = usable & counted
+        for _, back in stretches(~usable):
             settled[back : back + back_rows] = False
         lasted_kw = pd.Series(options.most_kw[name]).rolling(back_rows + 1, min_periods=1).min().to_numpy()
         last = np.searchsorted(orders[0], time_s, side="right")
@@ -44,6 +47,23 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
     if not np.sum(least) > 0:
         return None
     return round(float(paid.sum() / least.sum()), 6), float(time_s[np.argmax(paid - least)])
+
+
+def _hostless(run: RunFile, time_s: np.ndarray) -> dict[str, np.ndarray]:
+    """Return when each elected aggregator was silent for a timeout, from a moment at which a fault held a node of its.
+
+    A takeover can last that long over TCP, and no dispatch unit can buy from it meanwhile.
+    """
+    if not run.settings.get("election"):
+        return {}
+    traffic, links = Traffic(run), by_name(run, "links/reach", len(time_s))
+    hostless = {name: np.zeros(len(time_s), dtype=bool) for name in traffic.names}
+    for name, silent in hostless.items():
+        for start_s, end_s in traffic.silences(traffic.heard(name).delivered_s, traffic.in_time_s):
+            onset = (start_s <= time_s) & (time_s <= start_s + traffic.timeout_s)
+            if (links[f"{name}/units"][onset] < 1).any():
+                silent |= (start_s <= time_s) & (time_s <= end_s)
+    return hostless
 
 
 def _by_receiver(log: pd.DataFrame, options: Options) -> dict[str, tuple[np.ndarray, np.ndarray]]:

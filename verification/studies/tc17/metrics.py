@@ -33,8 +33,8 @@ class Metrics(Recovery, total=False):
     """Their non-delivery index."""
     cost_ratio: Annotated[Number, "Cost of the activations, over the cheapest"]
     """What the activations cost at the offers' prices, over the cheapest way to get the same volume from the reachable
-    aggregators. One that has just returned, or got its units back, is left out for 30 s. Where delivery does not
-    follow an order in time, what was delivered counts."""
+    aggregators. One that has just returned, ended a long takeover or got its units back is left out for 30 s. Where
+    delivery does not follow an order in time, what was delivered counts."""
     shortfalls: Annotated[int, "Shortfalls reported"]
     """How often the dispatch unit reported that it could not cover the demand."""
     overload_s: Annotated[Number, "Congestion point over its limit, from t0 (s)"]
