@@ -59,11 +59,16 @@ class HostedAggregator(Controller):
         self.groups = Groups(context)
         self.aggregator: Controller | None = None
         self.waiting: deque[Message] = deque(maxlen=1)
+        self.order: Message | None = None  # the latest
 
     def on_start(self, now_ms: int) -> Actions:
         return self._relay(now_ms, self.groups.on_start(now_ms))
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
+        if message.kind == "linked" and self.groups.cut_off(now_ms):
+            self._start_afresh(now_ms)
+        if message.kind == "activate":
+            self.order = message
         if message.kind in NOTICES:
             return self._relay(now_ms, self.groups.on_message(now_ms, message))
         if self.aggregator is None:
@@ -85,6 +90,12 @@ class HostedAggregator(Controller):
                     yield from self.on_message(now_ms, self.waiting.pop())
         due = self.aggregator and self.aggregator.wake_ms is not None and self.aggregator.wake_ms <= now_ms
         yield from self._relay(now_ms, self.aggregator.on_timer(now_ms) if self.aggregator and due else ())
+
+    def _start_afresh(self, now_ms: int) -> None:
+        """It has been cut off, and what the aggregator holds against the groups was the fault of its own link."""
+        self.groups, self.aggregator = Groups(self.context), None
+        self.groups.on_start(now_ms)
+        self.waiting.extend([self.order] if self.order else [])
 
     def _make(self) -> Controller:
         """The disk that it gets is this node's: nothing of an earlier host's comes with the office."""

@@ -179,7 +179,7 @@ class Node(Controller):
         return [peer for peer in dict.fromkeys(peers) if peer and peer != self.name]
 
     def _part_with(self, now_ms: int, peer: str) -> Outcome:
-        """It has changed sides. Over TCP no older message of its can follow, so there is no need to wait for silence."""
+        """It has changed sides. Over TCP no older message of its can follow, so no silence need be waited for."""
         for machine in (self.lower, self.upper):
             self._note(now_ms, machine.forget(now_ms, peer))
         return self._finish(now_ms)

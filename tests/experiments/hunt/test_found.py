@@ -124,6 +124,11 @@ OVER_TCP = {
     "a node that comes back takes leave of those still apart": (
         "election", 156, [[0, 86]], [("loss", "sc", 1.231, 53.344, {"loss": 0.3}), ("cut", "lc", 2, 55)],
     ),
+    "an SC that was alone does not blame the groups when it is back": (
+        "tc17-elected", 931, [[0, 38], [40, 82], [60, 180]],
+        [("cut", "aggregator-2/sc", 20.861, 74.501), ("cut-up", "aggregator-2/lc", 23.048, 70.085),
+         ("crash", "aggregator-2", 58.655, 13.348)],
+    ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],
     ),
