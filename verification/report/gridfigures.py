@@ -8,7 +8,7 @@ import numpy as np
 from aggbench.formats.phrases import abridged
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.grid import GridState
-from aggbench.verification.measures.summaries import fault_marks
+from aggbench.verification.measures.summaries import HOURS, fault_marks
 from aggbench.verification.report.figures import (
     BLUE,
     GREEN,
@@ -38,6 +38,7 @@ LOADINGS = ((0.0, "#aab3c0", 1.5), (0.5, INK, 2), (0.8, ORANGE, 3.5), (1.0, RED,
 FLEET_COLOURS = (BLUE, GREEN, PURPLE, SKY, YELLOW)
 AROUND = 0.014  # how far from its bus an aggregator's dot stands, as a share of the map
 MAX_NAMED = 5  # units in one label
+LONG_RUN_S = 7200  # from which time is shown in hours
 
 
 def grid_sections(runs: Mapping[str, RunFile]) -> list[Section]:
@@ -45,14 +46,15 @@ def grid_sections(runs: Mapping[str, RunFile]) -> list[Section]:
     loadings, voltages = [], []
     for name, grid in states.items():
         run = runs[name]
-        ends_s, marks = [0, run.simulated_s], fault_marks(run)
-        most, low, high = (line("limit", ends_s, [grid.limits[key]] * 2, RED, dash="dash") for key in grid.limits)
-        traces = [line("lowest", grid.time_s, grid.min_pu, BLUE), low]
+        unit_s, x_title = (3600, HOURS) if run.simulated_s >= LONG_RUN_S else (1, "Time (s)")
+        times, ends, marks = grid.time_s / unit_s, [0, run.simulated_s / unit_s], fault_marks(run, unit_s)
+        most, low, high = (line("limit", ends, [grid.limits[key]] * 2, RED, dash="dash") for key in grid.limits)
+        traces = [line("lowest", times, grid.min_pu, BLUE), low]
         if "grid/loading" in run.names:
-            traces += [line("highest", grid.time_s, grid.max_pu, ORANGE), high | {"showlegend": False}]
-            worst = line("most loaded branch", grid.time_s, grid.loading, BLUE)
-            loadings.append(figure(name, [worst, most], "Share of its rating", marks=marks, height=300))
-        voltages.append(figure(name, traces, "Voltage (pu)", marks=marks, height=300))
+            traces += [line("highest", times, grid.max_pu, ORANGE), high | {"showlegend": False}]
+            worst = line("most loaded branch", times, grid.loading, BLUE)
+            loadings.append(figure(name, [worst, most], "Share of its rating", x_title, marks, height=300))
+        voltages.append(figure(name, traces, "Voltage (pu)", x_title, marks, height=300))
     maps = [drawn for name, grid in states.items() for drawn in _maps(name, runs[name], grid)]
     limits = [*on_one_scale(loadings), *on_one_scale(voltages)]
     sections = [Section("The grid", ABOUT_MAP, maps), Section("The grid against its limits", figures=limits)]
@@ -67,9 +69,13 @@ def _maps(name: str, run: RunFile, grid: GridState) -> list[Figure]:
     unasked = solved[grid.time_s[solved] < run.settings.get("dso", {}).get("start_s", 0)]
     rows = {"before": unasked[-1] if len(unasked) else solved[0], "after": solved[-1]}
     return [
-        GridMap(run, row, grid.limits["max_loading"]).figure(f"{name}: {when}, at {grid.time_s[row]:g} s")
+        GridMap(run, row, grid.limits["max_loading"]).figure(f"{name}: {when}, at {_moment(grid.time_s[row])}")
         for when, row in rows.items()
     ]
+
+
+def _moment(time_s: float) -> str:
+    return f"{time_s / 3600:.1f} h" if time_s >= LONG_RUN_S else f"{time_s:g} s"
 
 
 class GridMap:
