@@ -62,11 +62,15 @@ class Units:
                 self.models.append((where, model))
                 self.lag_ms[where] = np.maximum(model.given["response_s"] * 1000, 1e-6)
         # The models fill in their envelopes kind by kind, and one gather puts those in the units' order.
-        positions = [np.arange(size)[where] for where, _ in self.models]
+        self._positions = [np.arange(size)[where] for where, _ in self.models]
         self._envelopes = np.zeros((3, 2, size))
-        self._parts = [tuple(part) for part in np.split(self._envelopes, np.cumsum([*map(len, positions)])[:-1], 2)]
-        self._place = np.argsort(np.concatenate(positions))
-        self._positions = positions
+        self._place = np.zeros(size, dtype=int)
+        self._parts = []
+        end = 0
+        for positions in self._positions:
+            begin, end = end, end + len(positions)
+            self._place[positions] = np.arange(begin, end)
+            self._parts.append(tuple(self._envelopes[:, :, begin:end]))
         self._reversible = [(w, m) for w, m in self.models if isinstance(m, Heating) and m.reversible]
         self.inverter_kva = np.zeros(size)
         for where, model in self.models:

@@ -5,7 +5,8 @@ import re
 import pytest
 
 from aggbench.formats.runfile.reader import RunFile
-from aggbench.verification.measures.summaries import fault_marks
+from aggbench.verification.measures.summaries import HOURS, fault_marks
+from aggbench.verification.report.gridfigures import grid_sections
 from aggbench.verification.report.runreport import study_page, verdict_of
 
 SHORT = {"duration_s": 14, "dso.start_s": 1}
@@ -52,3 +53,12 @@ def test_the_labels_of_a_faults_start_and_end_have_a_line_each(simulate):
     page = study_page({"run": file}, {"run": run.metrics}, {"run": verdict_of(file, run.metrics)})
     start, end = page.sections[1].figures[0]["layout"]["annotations"]
     assert start["yshift"] > end["yshift"] and (start["xanchor"], end["xanchor"]) == ("left", "right")
+
+
+def test_a_long_runs_grid_is_plotted_in_hours_with_its_fault_in_place(simulate):
+    run = simulate("voltage-none", {"duration_s": 7200, "faults.main": {"kind": "cut", "at_s": 1800}})
+    (voltage,) = grid_sections({"run": RunFile(run.file)})[-1].figures[-1:]
+    assert voltage["layout"]["xaxis"]["title"]["text"] == HOURS and max(voltage["data"][0]["x"]) == pytest.approx(
+        2, 0.1
+    )
+    assert [mark["x"] for mark in voltage["layout"]["annotations"]] == [0.5]
