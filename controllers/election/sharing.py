@@ -136,8 +136,10 @@ class LocalController(Leader):
             self.volume_kw, self.expiry_ms = message.body["kw"], now_ms + message.body["lease_ms"]
             return self._dispatch(now_ms)
         elif message.kind == "lost" and message.sender in self.reports:
-            if message.body.get("moved"):  # it takes its share along
-                self.volume_kw -= share(self.volume_kw, self.reports)[message.sender]
+            # It takes its share along, and the SC has that made up. An LC that is itself cut off must not: its
+            # members have found another, and still deliver.
+            self.volume_kw -= share(self.volume_kw, self.reports)[message.sender]
+            if message.body.get("moved"):
                 self.gone_ms[message.sender] = now_ms + self.timers.answer_ms
             del self.reports[message.sender]
             return [*self._dispatch(now_ms), *self.act(now_ms)]

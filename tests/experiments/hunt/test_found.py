@@ -8,6 +8,11 @@ OFFERS = [
 ]
 # The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 FOUND = {
+    "an LC that is cut off does not make up for members who still deliver": (
+        "tc17-elected", 822, [[0, 82]],
+        [("cut", "aggregator-1/lc", 17.179, 6.175), ("cut-up", "aggregator-1/lc", 25.526, 14.522),
+         ("cut", "aggregator-1/lc", 42.22, 6.175), ("cut-up", "aggregator-1/lc", 50.567, 14.523)],
+    ),
     "an ack is overdue by its own order's age": (
         "tc17-ts2", 60, [[0, 220]],
         [("cut", "aggregator-1/units", 10, 20), ("delay", "aggregator-3", 27, 20, {"delay_ms": 1900})],
