@@ -43,11 +43,15 @@ class Service:
 
     def longest(self, counts: np.ndarray | bool = True) -> tuple[float, float | None]:
         """Return the most time out of any outage, in the steps that count, and when the first of those was."""
+        spells = self.spells(counts)
+        return (round(sum(long_s for _, long_s in spells), 3), spells[0][0]) if spells else (0.0, None)
+
+    def spells(self, counts: np.ndarray | bool = True) -> list[tuple[float, float]]:
+        """Return the start and the length of each unbroken part of that outage."""
         counted = self.out & counts
-        worst = max(self.outages, key=lambda rows: np.count_nonzero(counted[rows]), default=None)
-        if worst is None or not counted[worst].any():
-            return 0.0, None
-        return self.seconds(counted[worst]), float(self.time_s[worst][counted[worst]][0])
+        worst = max(self.outages, key=lambda rows: np.count_nonzero(counted[rows]), default=slice(0))
+        time_s, counted = self.time_s[worst], counted[worst]
+        return [(float(time_s[start]), self.seconds(counted[start:end])) for start, end in stretches(counted)]
 
     @property
     def unseen(self) -> str:

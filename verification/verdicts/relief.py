@@ -107,7 +107,10 @@ def rides_through(run: RunFile, delivery: Delivery, service: Service, reach: Rea
         return skipped(NOT_RECORDED)
     if at_s is not None:
         reachable = " with the request within reach" if reach else ""
-        said = f"Delivery was out of the band for {out_s:g} s from {at_s:g} s{reachable}; {most_s:g} s are allowed"
+        said = f"Delivery was out of the band for {out_s:g} s from {at_s:g} s{reachable}"
+        at_s, spell_s = max(service.spells(reach.within if reach else True), key=lambda spell: spell[1])
+        said += f", {spell_s:g} s of them at a stretch from {at_s:g} s" if spell_s < out_s else ""
+        said += f"; {most_s:g} s are allowed"
     elif service.outages:
         said = "Delivery never left the band while the request was within reach"
     else:

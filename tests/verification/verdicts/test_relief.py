@@ -45,6 +45,12 @@ def test_the_longest_outage_is_that_of_a_plain_count(out, hold_s):
     assert Service(np.arange(len(out)), 1.0, flags, ~flags, flags | True, hold_s).longest()[0] == longest
 
 
+def test_an_outage_is_told_in_its_unbroken_spells():
+    out = np.array([mark == "x" for mark in "x.....xx..xxxx.x"])
+    service = Service(np.arange(len(out)) / 2, 0.5, out, ~out, out | True, hold_s=2)
+    assert service.spells() == [(3, 1), (5, 2), (7.5, 0.5)] and service.longest() == (3.5, 3)
+
+
 def test_the_margin_and_the_moment_are_those_worked_out_by_hand(simulate, by_hand):
     verdict = simulate("tc17-ts1", by_hand).verdict
     check = verdict["requirements"]["rides_through"]  # out from 100 s and the 8 s to respond, until 200 s
