@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from aggbench.formats.csvfile import write_csv
-from aggbench.formats.files import REPORT, file_stem, output_folder
+from aggbench.formats.files import REPORT, drop_report_of, file_stem, output_folder
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.formats.runfile.tables import table_blocks, table_names
 from aggbench.verification.report.runreport import metrics_of, verdict_of, write_report
@@ -94,6 +94,7 @@ def run(
     checked = load_scenario(scenario, overrides if seed is None else {**(overrides or {}), "seed": seed})
     name = f"{file_stem(checked.draft.name)}.h5"
     file = output_folder(out, checked.draft.name, [name], force) / name
+    drop_report_of([file])
     run_scenario(checked, file)
     return Run(file)
 

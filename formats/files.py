@@ -83,6 +83,13 @@ def output_folder(out: str | Path | None, label: str, files: Iterable[str] = (),
     return folder
 
 
+def drop_report_of(files: Iterable[Path]) -> None:
+    """A verdict must not outlive the results that it rests on. Call this before those are overwritten."""
+    for file in files:
+        if file.exists() and (report := file.with_name(REPORT)).is_file():
+            report.unlink()
+
+
 def _new_folder(label: str) -> Path:
     stem = f"{datetime.now():%Y%m%d-%H%M%S}-{file_stem(label)}"
     RESULTS.mkdir(exist_ok=True)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from aggbench.commands.options import INTERRUPTED, Force, Json, Out, Set
-from aggbench.formats.files import REPORT, output_folder
+from aggbench.formats.files import REPORT, drop_report_of, output_folder
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.output import print_findings, print_json, print_table, progress_bar, warn
 
@@ -34,6 +34,7 @@ def election_sweep(
 
     scenarios = plan_sweep(read_sizes(nodes), one_level_up_to, parse_overrides(overrides or []))
     folder = output_folder(out, "election-sweep", [TABLE, REPORT], force)
+    drop_report_of([folder / TABLE])
     rows: list[dict[str, object]] = []
     with progress_bar("election-sweep", len(scenarios)) as progress:
 

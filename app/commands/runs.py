@@ -3,22 +3,23 @@
 import shlex
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from aggbench.commands.options import INTERRUPTED, NOT_MET, Force, Json, NoReport, Out, Set, Strict
 from aggbench.formats.errors import InputError, RunError
-from aggbench.formats.files import REPORT, file_stem, output_folder
+from aggbench.formats.files import REPORT, drop_report_of, file_stem, output_folder
 from aggbench.formats.tomlfile import parse_overrides
 from aggbench.terminal.live import live_view
 from aggbench.terminal.output import print_findings, print_json, print_table, progress_bar, warn
 
 if TYPE_CHECKING:
     from aggbench.scenarios.engine.loading import Scenario
+    from aggbench.scenarios.engine.sidebyside import Failure
 
 
 def register(app: typer.Typer) -> None:
@@ -43,19 +44,22 @@ def run(
         checked = _check_all(scenarios, parse_overrides(overrides or []) | ({} if seed is None else {"seed": seed}))
         names = _file_names([scenario.draft.name for scenario in checked])
         folder = output_folder(out, checked[0].draft.name, names if no_report else [*names, REPORT], force)
-    finished: list[Path] = []
+    runs = {folder / name: scenario for name, scenario in zip(names, checked, strict=True)}
+    drop_report_of(runs)
     try:
         with redirect_stdout(sys.stderr):
-            for file in _run_all({folder / name: scenario for name, scenario in zip(names, checked, strict=True)}):
-                finished.append(file)
+            outcomes = _run_all(runs)
     except Interrupted as stopped:
         warn(f"Interrupted. The run so far is kept: aggbench report {shlex.join(map(str, stopped.files))}")
         raise typer.Exit(INTERRUPTED) from None
-    except RunError:
-        if finished:
-            _present(finished, None if no_report else folder / REPORT, as_json)
-        raise
-    _present(finished, None if no_report else folder / REPORT, as_json, strict)
+    failures = [failure for failure in outcomes.values() if failure]
+    if len(failures) < len(outcomes):
+        files = [file for file, failure in outcomes.items() if not failure or _is_cut_short(file)]
+        _present(files, None if no_report else folder / REPORT, as_json, strict and not failures)
+    if left := [scenario.draft.name for file, scenario in runs.items() if file not in outcomes]:
+        warn(f"Not run, since a run with devices failed: {', '.join(left)}")
+    if failures:
+        _raise_last(failures)
 
 
 def report(
@@ -88,19 +92,42 @@ def export(
         print("\n".join(map(str, written)))
 
 
-def _run_all(runs: dict[Path, "Scenario"]) -> Iterator[Path]:
-    """Yield the file of each run that ends well."""
+def _run_all(runs: dict[Path, "Scenario"]) -> dict[Path, "Failure | None"]:
+    """Return what stopped each run, if anything. Once one with devices has failed, no further run starts."""
     from aggbench.scenarios.engine.sidebyside import can_run_side_by_side, run_side_by_side
 
     scenarios = list(runs.values())
     if can_run_side_by_side(scenarios):
         total_s = sum(scenario.settings.duration_s for scenario in scenarios)
         with progress_bar(f"{len(scenarios)} scenarios", total_s, threaded=False) as progress:
-            yield from run_side_by_side(runs, progress)
-    else:
-        for file, scenario in runs.items():
+            return run_side_by_side(runs, progress)
+    outcomes: dict[Path, Failure | None] = {}
+    for file, scenario in runs.items():
+        try:
             _run_in_view(scenario, file)
-            yield file
+            outcomes[file] = None
+        except (InputError, RunError) as failure:
+            outcomes[file] = failure
+            if scenario.settings.devices:
+                break
+    return outcomes
+
+
+def _is_cut_short(file: Path) -> bool:
+    """A failed run may have left no file, a broken one, or that of an earlier run."""
+    from aggbench.formats.runfile.reader import RunFile
+
+    try:
+        return not RunFile(file).complete
+    except InputError:
+        return False
+
+
+def _raise_last(failures: Iterable["Failure"]) -> NoReturn:
+    *others, last = failures
+    for other in others:
+        warn(str(other))
+    raise last
 
 
 def _run_in_view(scenario: "Scenario", file: Path) -> None:
@@ -126,10 +153,7 @@ def _check_all(names: list[str], overrides: Mapping[str, object]) -> list["Scena
         except InputError as error:
             errors.setdefault(error.problems, error)
     if errors:
-        *others, last = errors.values()
-        for other in others:
-            warn(str(other))
-        raise last
+        _raise_last(errors.values())
     return checked
 
 

@@ -14,6 +14,7 @@ from aggbench.scenarios.engine.loading import Scenario
 from aggbench.scenarios.engine.runner import WATCH_S, Interrupted, Progress, run_scenario, stopping_on_signals
 
 MOST_UNITS = 100_000  # in all; larger runs take turns, for the sake of memory
+Failure = InputError | RunError
 
 
 def can_run_side_by_side(scenarios: Sequence[Scenario]) -> bool:
@@ -42,11 +43,8 @@ def _controllers(table: Mapping[str, object]) -> Iterator[str]:
             yield str(value)
 
 
-def run_side_by_side(runs: Mapping[Path, Scenario], progress: Progress) -> Iterator[Path]:
-    """Yield the files of the runs that ended well, in their order. Then raise what stopped the first of the others.
-
-    `progress` is given the sum of the simulated seconds. After a failure, no further run starts.
-    """
+def run_side_by_side(runs: Mapping[Path, Scenario], progress: Progress) -> dict[Path, Failure | None]:
+    """Return what stopped each run, if anything, in their order. `progress` gets the sum of the simulated seconds."""
     gc.freeze()  # a fork that collects the libraries' objects would have to copy their memory
     forks, stop = _Forks(runs), threading.Event()
     try:
@@ -56,11 +54,7 @@ def run_side_by_side(runs: Mapping[Path, Scenario], progress: Progress) -> Itera
         if kept := [file for file in runs if file in forks.outcomes and file.is_file()]:
             raise Interrupted(*kept) from None
         raise
-    outcomes = {file: forks.outcomes[file] for file in runs if file in forks.outcomes}
-    yield from (file for file, failure in outcomes.items() if failure is None)
-    for failure in outcomes.values():
-        if failure:
-            raise failure
+    return {file: forks.outcomes[file] for file in runs}
 
 
 class _Forks:
@@ -70,12 +64,12 @@ class _Forks:
         self._running: dict[Connection, tuple[Path, multiprocessing.process.BaseProcess]] = {}
         self._seconds = {file: self._context.RawValue("d", 0.0) for file in runs}
         self._stopping = self._context.RawValue("b", False)
-        self.outcomes: dict[Path, BaseException | None] = {}
+        self.outcomes: dict[Path, Failure | None] = {}
 
     def run(self, progress: Progress, stop: threading.Event) -> None:
         while self._waiting or self._running:
             self._stopping.value = stop.is_set()
-            if stop.is_set() or any(self.outcomes.values()):
+            if stop.is_set():
                 self._waiting.clear()
             while self._waiting and len(self._running) < _cores():
                 self._start(*self._waiting.pop(0))

@@ -85,4 +85,4 @@ def test_a_run_whose_process_is_killed_is_named_and_the_other_is_presented(tmp_p
         min(forks_under_way(process, tmp_path), key=lambda fork: fork.pid).kill()
         printed, said = process.communicate()
     assert process.returncode == 3 and "its run's process was ended" in said and "Traceback" not in said
-    assert json.loads(printed)["complete"]
+    assert [json.loads(line)["complete"] for line in printed.splitlines()] == [False, True]

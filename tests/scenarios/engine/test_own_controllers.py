@@ -92,6 +92,31 @@ def test_acting_on_a_kind_declared_passive_is_refused(tmp_path):
         aggbench.run("tc17-ts2", variant(tmp_path, "    passive = frozenset({'request'})\n"), out=tmp_path)
 
 
+RAISES = "    def dispatch(self, now_ms):\n        assert now_ms < 5_000\n        return ()\n"
+BRIEF = ("--set=duration_s=20", "--set=dso.start_s=1", "--set=faults.main.at_s=5", "--out=out")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_failed_run_and_a_good_one_both_get_their_verdict(cli, tmp_path, order):
+    controller = variant(tmp_path, RAISES)["dispatch.controller"]
+    (tmp_path / "bad.toml").write_text(f"base = 'tc17-ts2'\ndispatch.controller = '{controller}'\n")
+    done = cli("run", *["bad.toml", "tc17-ts2"][::order], *BRIEF, "--json", "--strict")
+    results = [(run["scenario"], run["verdict"]["requirements"]["runs"]["result"]) for run in done.json]
+    assert results[::order] == [("bad", "failed"), ("tc17-ts2", "passed")] and done.status == 3
+    assert "<strong>bad:</strong> Failed" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_a_report_does_not_outlive_the_run_that_it_judged(cli, tmp_path):
+    (report := tmp_path / "out/report.html").parent.mkdir()
+    report.write_text("of another run")
+    assert cli("run", "tc17-ts2", *BRIEF, "--no-report").status == 0 and report.exists()
+    raises = "--set=dispatch.controller=" + variant(tmp_path, RAISES)["dispatch.controller"]
+    assert cli("run", "tc17-ts2", *BRIEF, raises, "--force").status == 3 and not report.exists()
+    report.write_text("Failed")
+    aggbench.run("tc17-ts2", {"duration_s": 3, "dso.start_s": 1, "faults.main.at_s": 2}, out="out", force=True)
+    assert not report.exists()
+
+
 def test_what_a_controller_prints_stays_out_of_the_json_and_its_failure_is_status_3(cli, tmp_path):
     noisy = "    def dispatch(self, now_ms):\n        print('hm')\n        assert now_ms < 30_000\n        return ()\n"
     sets = [f"--set={key}={value}" for key, value in variant(tmp_path, noisy).items()]
