@@ -20,7 +20,8 @@ def figures_of(analysis: Analysis, label: str) -> list[Figure]:
     cells, response = analysis.cells, analysis.levelled
     drawn = [_pareto(analysis), _half_normal(analysis)] if any(effect.size for effect in analysis.effects) else []
     if response.seen.any():
-        drawn.append(main_effects(cells, response, "Main effects", label))
+        title = "Mean at each level, of the runs that have a value" if analysis.lost else "Main effects"
+        drawn.append(main_effects(cells, response, title, label))
     if response.never.any():
         happened = Response(response.name, response.seen.astype(float), response.done)
         drawn.append(main_effects(cells, happened, "How often it happened", "Share of the runs"))

@@ -91,7 +91,10 @@ def _rounded(value: float | None) -> str:
 def _largest(analysis: Analysis) -> str:
     if analysis.method == "none":
         return ""
-    clear = [effect for effect in analysis.effects if effect.clear]
+    # With whole cells missing, an effect that has twins is mostly theirs, and even its sign can mislead.
+    clear = [effect for effect in analysis.effects if effect.clear and not (analysis.lost and effect.twins)]
+    if not clear and any(effect.clear for effect in analysis.effects):
+        return "No effect stands out that the remaining runs can tell from an interaction."
     named = [effect for effect in clear[:MOST_NAMED] if abs(effect.size) >= NEGLIGIBLE * abs(clear[0].size)]
     parts = []
     for effect in named:

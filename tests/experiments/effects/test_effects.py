@@ -187,6 +187,14 @@ def test_what_never_happened_is_counted_and_costs_the_effects_that_need_it(effec
     assert "tell apart the main effects of A, C" in said
 
 
+def test_the_headline_names_no_effect_that_a_lost_cell_has_mixed_up(effects, cli):
+    table = replicated(2).assign(y=lambda rows: 1.0 * rows.A + 0.01 * rows.seed * rows.B)
+    effects(table)
+    assert "noise: A (+2)" in cli("effects", "table.csv", "--response", "y").out
+    effects(table.assign(y=table.y.where((table.A < 0) | (table.B < 0))))
+    assert "No effect stands out that" in " ".join(cli("effects", "table.csv", "--response", "y").out.split())
+
+
 def test_missing_rows_can_make_two_main_effects_one(effects):
     found = effects(CUBE.assign(y=(CUBE.A * 1.0).where(CUBE.A == CUBE.B)))
     assert found["aliases"]["A"] == ["B"] and "B" in found["lost"]
@@ -250,5 +258,5 @@ def test_the_report_draws_every_plot_and_names_stay_text(effects, browser):
     name = "<img src=x onerror=alert(1)>"
     table = CUBE.assign(y=(CUBE.A * CUBE.B + 3.0 * CUBE.C)[1:]).rename(columns={"A": name})
     text = browser(effects(table, "--out", "report")["report"])
-    for title in ("Pareto", "Half-normal", "Main effects", "How often it happened", f"{name} by B", "y, mean"):
+    for title in ("Pareto", "Half-normal", "Mean at each level", "How often it happened", f"{name} by B", "y, mean"):
         assert title in text
