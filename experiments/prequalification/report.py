@@ -125,6 +125,8 @@ def _section(outcome: Outcome, name: str, verdict: Verdict) -> Section:
         about += "In a heat map, a red frame marks each square that holds such a cell."
     else:
         about += f"It was {show(verdict.overall.mean)} in every run that had it."
+    if reference:
+        about += f" The figures from elsewhere compare only if they are of the same {len(verdict.cells):,} cells."
     return Section(name, about, figures, tables)
 
 

@@ -59,7 +59,8 @@ def score(service: Service, evidence: Evidence, place: str, problems: Problems) 
         return None
     unscored = (weights_s == 0) | np.isnan(values.get("active", 0.0)) | np.isnan(qos)
     if unscored.all():
-        problems.add(place, "its columns have no overlap in time: none of the rows that are due has every value")
+        cure = "check the data for gaps, and that its columns overlap in time"
+        problems.add(place, f"none of the rows that are due has every value; {cure}")
         return None
     qos[unscored] = error[unscored] = np.nan
     weights_s[unscored] = 0.0
