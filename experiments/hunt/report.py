@@ -19,10 +19,14 @@ PAIRS = (
 
 def findings(hunt: HuntOutcome) -> list[Finding]:
     said = [Finding(hunt.name, hunt.headline, not hunt.findings, hunt.thin and not hunt.findings)]
-    said += [Finding(found.scenario.name, found.story, False) for found in hunt.findings]
+    said += [Finding(found.scenario.name, _story(found), False) for found in hunt.findings]
     if not hunt.repeats:
         said.append(Finding(hunt.name, UNSTEADY, amber=True))
     return said + [Finding(hunt.name, mistake) for mistake in sorted(hunt.mistakes)]
+
+
+def _story(found: Found) -> str:
+    return found.story.replace(f"`{found.requirement}`", found.requirement)
 
 
 def tried_table(hunt: HuntOutcome) -> Table:
@@ -47,7 +51,7 @@ def write_hunt_report(hunt: HuntOutcome, scenario: Scenario) -> None:
 def _finding(hunt: HuntOutcome, found: Found) -> Section:
     title = f"{found.scenario.name}: {found.requirement}"
     how = f"It was found in run {found.found_at:,}, and shrunk in {found.shrink_runs} more."
-    text = f"{found.story} {how} Repeat it with: aggbench run {found.scenario.name}"
+    text = f"{_story(found)} {how} Repeat it with: aggbench run {found.scenario.name}"
     if not found.sighting.content:
         return Section(title, text)
     run, arena = RunFile(found.scenario.with_suffix(".h5")), hunt.tally.arena

@@ -51,7 +51,7 @@ def test_the_labels_of_a_faults_start_and_end_have_a_line_each(simulate):
     run = simulate("fcr", {"duration_s": 20, "faults.main": {"kind": "crash", "at_s": 5, "duration_s": 6}})
     file = RunFile(run.file)
     page = study_page({"run": file}, {"run": run.metrics}, {"run": verdict_of(file, run.metrics)})
-    start, end = page.sections[1].figures[0]["layout"]["annotations"]
+    end, start = page.sections[1].figures[0]["layout"]["annotations"]
     assert start["yshift"] > end["yshift"] and (start["xanchor"], end["xanchor"]) == ("left", "right")
 
 
@@ -62,3 +62,22 @@ def test_a_long_runs_grid_is_plotted_in_hours_with_its_fault_in_place(simulate):
         2, 0.1
     )
     assert [mark["x"] for mark in voltage["layout"]["annotations"]] == [0.5]
+
+
+def test_tc17_names_its_first_fault_and_draws_a_crashed_dispatch_unit(simulate):
+    faults = {"main": {"kind": "crash", "target": "dispatch", "at_s": 3, "duration_s": 4}}
+    faults["more"] = {"kind": "partition", "target": ["aggregator-1", "aggregator-2"], "at_s": 9}
+    run = simulate("tc17-ts2", SHORT | {"faults": faults})
+    file = RunFile(run.file)
+    page = study_page({"run": file}, {"run": run.metrics}, {"run": verdict_of(file, run.metrics)})
+    (states,) = next(section.figures for section in page.sections if "states" in section.title)
+    labels = {note["text"] for note in states["layout"]["annotations"]}
+    assert {"t2: crash of dispatch", "partition of aggregator-1 and aggregator-2"} <= labels
+    assert [(bar["base"], bar["x"]) for bar in states["data"] if "crashed" in bar["name"]] == [([3], [4])] * 4
+
+
+def test_a_study_with_no_request_for_relief_maps_its_grid_at_its_most_loaded(simulate):
+    file = RunFile(simulate("voltage-none", {"duration_s": 7200, "faults.main": {"kind": "cut", "at_s": 1800}}).file)
+    (drawn,) = grid_sections({"run": file})[0].figures
+    worst_s = file.time_s("grid")[file.series("grid/loading").max(axis=1).argmax()]
+    assert drawn["layout"]["title"]["text"] == f"run: most loaded, at {worst_s:g} s"

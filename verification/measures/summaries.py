@@ -103,7 +103,7 @@ def _whom(run: RunFile, fault: FaultFacts) -> str:
         role = str(given).rpartition("/")[2]
         if len(targets) == 1 and names != [given] and role in ROLE_TITLES:
             return f"{names[0]} ({ROLE_TITLES[role]})"
-    return _listed(names)
+    return _listed([name for name in names if name.removesuffix("/units") not in set(names) - {name}])
 
 
 def _given(run: RunFile, fault: FaultFacts) -> dict[str, object]:
@@ -123,6 +123,13 @@ def fault_marks(run: RunFile, unit_s: float = 1.0) -> dict[str, float | None]:
         for label, time_ms in ((title, fault["at_ms"]), (f"{title} ends", fault["end_ms"])):
             marks[label] = time_ms / 1000 / unit_s if time_ms / 1000 < run.simulated_s else None
     return marks
+
+
+def crash_spans(run: RunFile, entity: str) -> list[tuple[float, float]]:
+    """Return the start and the end of each crash that names this entity."""
+    crashes = [fault for fault in run.facts["faults"] if fault["kind"] == "crash" and entity in fault["targets"]]
+    spans = [(fault["at_ms"] / 1000, min(fault["end_ms"] / 1000, run.simulated_s)) for fault in crashes]
+    return [(start_s, end_s) for start_s, end_s in spans if start_s < end_s]
 
 
 def count_events(run: RunFile, event: str) -> int:

@@ -21,8 +21,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLOURS = (
     "#b8a800",
 )
 INK, GREY = "#1c2430", "#8793a3"
-MARK_LINE_PX = 14
-SHORT_MARK = 8  # letters
+MARK_LINE_PX = 16
+LABEL = {"showarrow": False, "borderpad": 0, "borderwidth": 0, "bgcolor": "white"}
 MAX_POINTS = 4000
 Trace = dict[str, Any]
 
@@ -116,7 +116,11 @@ def figure(
 
 
 def on_one_scale(figures: list[Figure]) -> list[Figure]:
-    """Give figures that stand side by side the same range upwards, unless their axis is one of names."""
+    """Give figures that stand side by side one top, and one range upwards unless their axis is one of names."""
+    top_px = max((each["layout"]["margin"]["t"] for each in figures), default=0)
+    for layout in (each["layout"] for each in figures):
+        layout["height"] += top_px - layout["margin"]["t"]
+        layout["margin"]["t"] = top_px
     drawn = [y for each in figures for trace in each["data"] for y in trace.get("y", ()) if y is not None]
     named = any({"range", "type"} & each["layout"]["yaxis"].keys() for each in figures)
     if len(figures) > 1 and drawn and not named:
@@ -127,25 +131,26 @@ def on_one_scale(figures: list[Figure]) -> list[Figure]:
 
 
 def _mark(layout: dict[str, Any], traces: Sequence[Trace], marks: Mapping[str, float]) -> None:
-    """Draw a line for each. Short labels take turns on either side and at two heights, since times may be milliseconds
-    apart. If one is as long as a fault's, each gets a line of its own, and is turned towards the figure's middle.
+    """Draw a line for each, which runs up to its label. Times may be milliseconds apart, so each label has a row of its
+    own. It is turned towards the figure's middle, and stands above those of its side that it passes over.
     """
-    style = {"color": GREY, "width": 1, "dash": "dot"}
-    layout["shapes"] = [
-        {"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1, "line": style} for x in marks.values()
-    ]
-    notes = layout["annotations"] = [
-        {"x": x, "yref": "paper", "y": 1, "text": text(name), "showarrow": False} for name, x in marks.items()
-    ]
-    if all(len(name) <= SHORT_MARK for name in marks):
-        for number, note in enumerate(notes):
-            note["xanchor"] = "right" if number < 2 else "left"
-            note["yanchor"] = "top" if number > 2 and number % 2 else "bottom"
-        return
     span = layout["xaxis"].get("range") or [x for trace in traces for x in trace.get("x", ()) if x is not None]
     middle = (min(span, default=0) + max(span, default=0)) / 2
-    for above, note in enumerate(sorted(notes, key=itemgetter("x"))[::-1]):
-        note |= {"xanchor": "left" if note["x"] < middle else "right", "yanchor": "bottom"}
-        note["yshift"] = MARK_LINE_PX * above
-    layout["margin"]["t"] += MARK_LINE_PX * (len(notes) - 1)
-    layout["height"] += MARK_LINE_PX * (len(notes) - 1)
+    in_order = sorted(marks.items(), key=itemgetter(1))
+    early = [(name, x, "left") for name, x in in_order if x < middle]
+    late = [(name, x, "right") for name, x in in_order if x >= middle]
+    layout["shapes"], layout["annotations"] = [], []
+    for row, (name, x, anchor) in enumerate([*late, *early[::-1]]):
+        upright = {
+            "type": "line",
+            "x0": x,
+            "x1": x,
+            "yref": "paper",
+            "line": {"color": GREY, "width": 1, "dash": "dot"},
+        }
+        above = {"ysizemode": "pixel", "yanchor": 1, "y0": 0, "y1": MARK_LINE_PX * (row + 1)}
+        layout["shapes"] += [upright | {"y0": 0, "y1": 1}, upright | above]
+        place = {"x": x, "xanchor": anchor, "yref": "paper", "y": 1, "yanchor": "bottom", "yshift": MARK_LINE_PX * row}
+        layout["annotations"].append({"text": text(name), "xshift": 2 if anchor == "left" else -2, **place, **LABEL})
+    layout["margin"]["t"] += MARK_LINE_PX * (len(marks) - 1)
+    layout["height"] += MARK_LINE_PX * (len(marks) - 1)

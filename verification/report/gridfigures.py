@@ -29,7 +29,7 @@ from aggbench.verification.report.figures import (
 from aggbench.verification.report.page import Figure, Section, show
 
 ABOUT_MAP = (
-    "Each line and transformer (a diamond) has the colour of its loading, and a ring marks the congestion point. "
+    "Each line and transformer (a diamond) has the colour of its loading, and a ring marks any congestion point. "
     "Around each bus stands a dot for each aggregator that has units there, larger with their rating; it is hollow if "
     "they have no effect on that point. Hover for names and values. A grid without coordinates is drawn as a tree."
 )
@@ -62,12 +62,15 @@ def grid_sections(runs: Mapping[str, RunFile]) -> list[Section]:
 
 
 def _maps(name: str, run: RunFile, grid: GridState) -> list[Figure]:
-    """Before is the last step at which the DSO has not asked yet, or else the first. After is the last."""
+    """Draw it before the DSO asks for relief, and at the end. In other studies, draw it at its most loaded."""
     solved = np.flatnonzero(~np.isnan(grid.max_pu))
     if "layout" not in run.facts or not len(solved):
         return []
-    unasked = solved[grid.time_s[solved] < run.settings.get("dso", {}).get("start_s", 0)]
-    rows = {"before": unasked[-1] if len(unasked) else solved[0], "after": solved[-1]}
+    if (start_s := run.settings.get("dso", {}).get("start_s")) is None:
+        rows = {"most loaded": solved[np.nan_to_num(grid.loading[solved]).argmax()]}
+    else:
+        unasked = solved[grid.time_s[solved] < start_s]
+        rows = {"before": unasked[-1] if len(unasked) else solved[0], "after": solved[-1]}
     return [
         GridMap(run, row, grid.limits["max_loading"]).figure(f"{name}: {when}, at {_moment(grid.time_s[row])}")
         for when, row in rows.items()
@@ -180,7 +183,9 @@ class GridMap:
                 named = abridged([units["name"][unit] for unit in own], MAX_NAMED)
                 effect = f", effect {effects[own[0]]:g}" if "effect" in units else ""
                 labels.append(f"{text(name)}: {show(float(rated_kw[own].sum()))} kW{effect}<br>{text(named)}")
-            places = self.places[list(fleet)] + AROUND * self.spans * [np.cos(angle), np.sin(angle)]
+            in_a_chain = not np.ptp(self.places[:, 0])  # where a dot above or below its bus would hide the line
+            away = [2 * (number + 1), 0] if in_a_chain else [np.cos(angle), np.sin(angle)]
+            places = self.places[list(fleet)] + AROUND * self.spans * away
             sizes = [round(4 + 8 * float(rated_kw[own].sum() / most_kw) ** 0.5, 1) for own in fleet.values()]
             symbols = ["circle" if effects[own[0]] else "circle-open" for own in fleet.values()]
             traces.append(_dots(name, places, labels, color=colour, size=sizes, symbol=symbols, opacity=0.9))

@@ -86,5 +86,6 @@ def test_a_finding_keeps_the_users_options_as_they_are(tmp_path):
 
 def test_marks_get_a_line_each_in_the_order_of_time():
     layout = figure("", [], "", marks={"calm fails": 3, "a": 1, "b": 1.1, "never": None})["layout"]
-    assert {note["text"]: note["yshift"] for note in layout["annotations"]} == {"a": 28, "b": 14, "calm fails": 0}
-    assert layout["margin"]["t"] == 50 + 28
+    assert {note["text"]: note["yshift"] for note in layout["annotations"]} == {"a": 0, "b": 16, "calm fails": 32}
+    assert layout["margin"]["t"] == 50 + 32
+    assert {shape["x0"]: shape["y1"] for shape in layout["shapes"] if "yanchor" in shape} == {1: 16, 1.1: 32, 3: 48}

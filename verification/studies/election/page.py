@@ -30,7 +30,7 @@ def draw(runs: Mapping[str, RunFile], results: Mapping[str, Metrics]) -> Page:
         found, marks = results[name], fault_marks(run)
         nodes = shown_nodes(run, sorted(run.facts["ids"], key=run.facts["ids"].__getitem__))
         told_s = min((change[0] / 1000 for own in run.facts["changes"].values() for change in own), default=None)
-        marks = {"told": told_s, **marks}
+        marks = {"told to regroup": told_s, **marks}
         views = [("States, terms and delivery", 0.0, run.simulated_s)]
         if found["regroup_s"] is not None and told_s is not None:
             views.append(("The change of groups, close up", told_s - 0.5, told_s + found["regroup_s"] + 2))

@@ -8,8 +8,8 @@ from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.measures.delivery import Delivery, service_start_s
 from aggbench.verification.measures.grid import point_of
 from aggbench.verification.measures.owners import owners_qos
-from aggbench.verification.measures.summaries import fault_marks
-from aggbench.verification.report.figures import BLUE, GREEN, GREY, ORANGE, RED, figure, line, on_one_scale
+from aggbench.verification.measures.summaries import crash_spans, fault_marks
+from aggbench.verification.report.figures import BLUE, GREEN, GREY, INK, ORANGE, RED, figure, line, on_one_scale
 from aggbench.verification.report.page import Figure, Page, Section, Table
 from aggbench.verification.report.runfigures import (
     Marks,
@@ -24,12 +24,14 @@ from aggbench.verification.studies.tc17.findings import findings
 from aggbench.verification.studies.tc17.metrics import Metrics
 from aggbench.verification.verdicts.products import VIEWS
 
+CRASHED = "dispatch unit crashed"
 STATES = {
     "service delivery": BLUE,
     "fault recovery": ORANGE,
     "responsive": GREEN,
     "unresponsive": "#f0c46c",
     "permanent": RED,
+    CRASHED: INK,
 }
 MAX_LANES = 8
 TIMES = (
@@ -86,9 +88,8 @@ def _marks(run: RunFile, found: Metrics) -> Marks:
     after = {"t3": found["detection_s"], "t4": found["reschedule_s"]}
     return {
         "t1": run.settings["dso"]["start_s"],
-        "t2": t2,
+        **{f"t2: {label}" if at_s == t2 else label: at_s for label, at_s in fault_marks(run).items()},
         **{k: None if s is None or t2 is None else t2 + s for k, s in after.items()},
-        **{label: at_s for label, at_s in fault_marks(run).items() if at_s != t2},
     }
 
 
@@ -127,7 +128,7 @@ def _lanes(run: RunFile) -> list[str]:
 
 
 def _states(name: str, run: RunFile, marks: Marks) -> Figure:
-    """Drawn from the three events that any dispatch unit logs."""
+    """Drawn from the three events that any dispatch unit logs, and from its crashes."""
     events = run.events
     views = events[(events.source == "dispatch") & events.event.isin(VIEWS)]
     silent: set[str] = set()
@@ -145,11 +146,14 @@ def _states(name: str, run: RunFile, marks: Marks) -> Figure:
             run.simulated_s,
             STATES,
         )
+    for start_s, end_s in crash_spans(run, "dispatch"):  # over its own bar, and over the views that it then lacks
+        for lane in ("dispatch unit", *_lanes(run)):
+            traces += track(lane, [(start_s, CRASHED)], end_s, STATES)
     return tracks_figure(name, traces, marks)
 
 
 def _messages(name: str, run: RunFile, marks: Marks) -> Figure:
-    start_s = marks["t2"]
+    start_s = next((at_s for label, at_s in marks.items() if label.startswith("t2")), None)
     if start_s is None:
         start_s = marks["t1"] or 0.0
     end_s = max(start_s + 10, min((marks["t4"] or marks["t3"] or 0.0) + 2, start_s + 700))

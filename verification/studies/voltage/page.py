@@ -15,6 +15,7 @@ from aggbench.verification.report.figures import (
     COLOURS,
     GREY,
     INK,
+    RED,
     YELLOW,
     Trace,
     figure,
@@ -60,6 +61,9 @@ def draw(runs: Mapping[str, RunFile], results: Results) -> Page:
         ]
     marks = {label: at for run in runs.values() for label, at in fault_marks(run, 3600).items()}
     over_time = [line(name, far.time_s / 3600, far.vm_pu, colours[name]) for name, far in ends.items()]
+    for low_pu in {run.settings["grid"]["min_vm_pu"] for run in runs.values()}:
+        ends_h = [0, max(run.simulated_s for run in runs.values()) / 3600]
+        over_time.append(line("limit", ends_h, [low_pu] * 2, RED, dash="dash"))
     shares = [_distribution(name, far, colours[name]) for name, far in ends.items()]
     below = [_cumulative(name, far, colours[name]) for name, far in ends.items()]
     bars = [_zone_bars(name, results[name]["zone_kvar"], colours[name]) for name in runs]
