@@ -8,6 +8,10 @@ OFFERS = [
 ]
 # The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 FOUND = {
+    "what units hold while they are cut off is not billed as an order": (
+        "tc17-ts2", 316, [[0, 180], [30, 0]],
+        [("crash", "aggregator-2", 11.801, 20), ("cut", "aggregator-3/units", 29.465, 5)],
+    ),
     "an LC that is cut off does not make up for members who still deliver": (
         "tc17-elected", 822, [[0, 82]],
         [("cut", "aggregator-1/lc", 17.179, 6.175), ("cut-up", "aggregator-1/lc", 25.526, 14.522),

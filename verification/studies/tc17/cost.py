@@ -24,7 +24,7 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
     relief_kw, response_s = by_name(run, "units/fleet_kw", len(time_s)), run.settings["service"]["response_s"]
     back_rows = int(np.ceil(HAND_BACK_S / delivery.step_s))
     paid, total_kw, most_kw = np.zeros(len(time_s)), np.zeros(len(time_s)), {}
-    hostless = _hostless(run, time_s)
+    hostless, links = _hostless(run, time_s), by_name(run, "links/reach", len(time_s))
     for name, orders in _by_receiver(log, options).items():
         usable = options.usable[name] & ~hostless.get(name, np.False_)
         settled = usable & counted
@@ -34,7 +34,10 @@ def cost_ratio(run: RunFile, delivery: Delivery, options: Options | None) -> tup
         last = np.searchsorted(orders[0], time_s, side="right")
         ordered_kw, given_kw = np.append(0.0, orders[1])[last], relief_kw[name]
         # An order that is not what is delivered, such as one with an old number, is not the order in force.
-        unheeded = lasting(abs(given_kw - ordered_kw) > delivery.tolerance_kw, delivery.step_s, response_s)
+        # But units that are cut off hold their last set-point, whatever is ordered.
+        held_kw = (1 - links[f"{name}/units"]) * np.maximum(given_kw, 0.0)
+        astray_kw = np.maximum(given_kw - held_kw - ordered_kw, ordered_kw - given_kw)
+        unheeded = lasting(astray_kw > delivery.tolerance_kw, delivery.step_s, response_s)
         ordered_kw = np.maximum(np.where(unheeded, given_kw, ordered_kw), 0.0) * settled
         blocks = merit_blocks(offers, ordered_kw, {name: np.full(len(time_s), np.inf)})
         paid += sum(offer["price"] * kw for offer, kw in blocks)
