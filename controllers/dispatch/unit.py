@@ -10,7 +10,7 @@ With `recovery`, it meets each fault so:
 
 - One that is shorter than the detector's limit raises no alarm. Activations that were not acknowledged are repeated.
 - If it heals within `permanent_after_s`, the others cover meanwhile. After a handshake, the aggregator is moved back
-  by 5 % of the demand a second.
+  by 5 % of the demand a second, and no further while an ack is overdue.
 - If it lasts, the aggregator is struck from the list and the DSO is told. It returns after `hold_off_s` of steady
   handshakes.
 - A one-way cut, a crash, loss and a long delay are met likewise, since a missing ack counts as silence. Stale and
@@ -71,6 +71,7 @@ class Peer:
     probes: dict[int, int] = field(default_factory=dict)  # when each handshake was sent, by seq
     steady_since_ms: int | None = None  # since when handshakes have succeeded without a break
     pinned_kw: float | None = None  # its share while it is being taken back
+    overdue: bool = False  # at the last review, an order had waited for its ack for more than a round trip
 
     @property
     def unacked_since_ms(self) -> int | None:
@@ -91,9 +92,10 @@ class MeritOrderDispatch(Controller):
         self.timeout_ms = to_ms(settings["timeout_s"])
         self.permanent_ms = to_ms(settings["permanent_after_s"])
         self.hold_off_ms = to_ms(settings["hold_off_s"])
+        self.round_trip_ms = to_ms(settings.get("round_trip_s", 0))
         self.order_life_ms = 0
         if self.recovery and settings.get("tcp"):
-            self.order_life_ms = self.timeout_ms + to_ms(settings["round_trip_s"])
+            self.order_life_ms = self.timeout_ms + self.round_trip_ms
         self.retry_ms = min(RETRY_MS, self.heartbeat_ms)
         self.review_period_ms = min(REVIEW_MS, self.heartbeat_ms)
         self.peers: dict[str, Peer] = {}
@@ -224,6 +226,7 @@ class MeritOrderDispatch(Controller):
             yield from self._on_request(now_ms, *self.in_force)
         unsettled = bool(self._unmet_kw(now_ms))
         for peer in self.peers.values():
+            peer.overdue = peer.unacked_since_ms is not None and now_ms - peer.unacked_since_ms > self.round_trip_ms
             if peer.standing is not Standing.RESPONSIVE:
                 unsettled = True
                 if now_ms < peer.detector.deadline_ms:
@@ -284,7 +287,7 @@ class MeritOrderDispatch(Controller):
         step_kw = rate_kw_per_s * self.review_period_ms / 1000 if move_on else 0.0
         pinned = {}
         for peer in responsive:
-            if peer.pinned_kw is not None:
+            if peer.pinned_kw is not None and not peer.overdue:
                 gap_kw = ideal[peer.name] - peer.pinned_kw
                 peer.pinned_kw = None if abs(gap_kw) <= step_kw else peer.pinned_kw + math.copysign(step_kw, gap_kw)
             if peer.pinned_kw is not None:

@@ -68,6 +68,19 @@ class Script:
         return [event for _, event, subject in self.events if subject == "a"]
 
 
+def test_a_hand_back_waits_for_an_overdue_ack():
+    script = Script(demand_kw=60)
+    script.cut("a")
+    script.kw["a"] = 0.0
+    script.wait(8)
+    script.heal()
+    script.wait(5)
+    assert 0 < script.kw["a"] < 30
+    script.cut("a")
+    script.wait(6)
+    assert min(script.totals[-600:]) == pytest.approx(57)
+
+
 def test_a_cut_off_aggregator_is_not_replaced_twice():
     script = Script(demand_kw=60)
     script.cut("a")

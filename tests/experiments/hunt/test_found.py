@@ -8,6 +8,11 @@ OFFERS = [
 ]
 # The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 FOUND = {
+    "nothing more is handed back to an aggregator that has crashed again": (
+        "tc17-ts2", 345, [[0, 97], [40, 48]],
+        [("crash", "aggregator-2", at_s, length_s) for at_s, length_s in
+         [(16.598, 11.171), (30.673, 11.171), (50.306, 28.026), (84.015, 11.171), (100.869, 11.171), (117.723, 14.59)]],
+    ),
     "what units hold while they are cut off is not billed as an order": (
         "tc17-ts2", 316, [[0, 180], [30, 0]],
         [("crash", "aggregator-2", 11.801, 20), ("cut", "aggregator-3/units", 29.465, 5)],
