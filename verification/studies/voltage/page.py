@@ -8,6 +8,7 @@ import pandas as pd
 
 from aggbench.formats.runfile.reader import RunFile
 from aggbench.verification.contracts.periods import DAY_S
+from aggbench.verification.measures.grid import LIMITS
 from aggbench.verification.measures.labels import Number
 from aggbench.verification.measures.summaries import HOURS, fault_marks, fault_titles, kind_series, rms
 from aggbench.verification.report.figures import (
@@ -61,7 +62,7 @@ def draw(runs: Mapping[str, RunFile], results: Results) -> Page:
         ]
     marks = {label: at for run in runs.values() for label, at in fault_marks(run, 3600).items()}
     over_time = [line(name, far.time_s / 3600, far.vm_pu, colours[name]) for name, far in ends.items()]
-    for low_pu in {run.settings["grid"]["min_vm_pu"] for run in runs.values()}:
+    for low_pu in {run.settings["grid"].get("min_vm_pu", LIMITS["min_vm_pu"]) for run in runs.values()}:
         ends_h = [0, max(run.simulated_s for run in runs.values()) / 3600]
         over_time.append(line("limit", ends_h, [low_pu] * 2, RED, dash="dash"))
     shares = [_distribution(name, far, colours[name]) for name, far in ends.items()]
