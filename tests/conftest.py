@@ -69,6 +69,7 @@ def cli(capsys, tmp_path, monkeypatch):
     return call
 
 
+CHROMIUM_ARGS = ["--disable-quic", "--disable-gpu", "--disable-software-rasterizer"]
 A4_PX = 703  # inside its margins
 DRAWN = "[...document.querySelectorAll('.figure .main-svg')]"
 
@@ -83,7 +84,7 @@ def browser():
     def check(report, printed=False):
         """Open a report offline, see that every figure is drawn without an error, and return its text."""
         with sync_playwright() as playwright:
-            chromium = playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
+            chromium = playwright.chromium.launch(executable_path=program, args=CHROMIUM_ARGS)
             page = chromium.new_context(offline=True).new_page()
             trouble = []
             page.on("pageerror", lambda error: trouble.append(str(error)))

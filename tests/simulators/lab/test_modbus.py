@@ -207,8 +207,8 @@ def test_a_habit_is_ridden_out_with_no_key_on_one_connection_and_with_one_discov
     plc = shop.inverter(MANY)
     plc.first = habit(plc)
     _, device = shop.device(plc, SUNSPEC)
-    asked = len(plc.requests)
-    shop.until(lambda: len(device.readings) > (20 if habit is losing_one_in_15 else 2))
+    asked, read = len(plc.requests), len(device.readings)
+    shop.until(lambda: len(device.readings) > read + (20 if habit is losing_one_in_15 else 2))
     assert powers_kw(device) == {-2.5} and len(plc.connected_s) == 1 and device.counts["errors"]
     assert {request.address for request in plc.requests[asked:]} == {plc.starts[103]}
     assert ("request_gap_s" in device.advice) == (habit is needing_pauses)
