@@ -8,6 +8,9 @@ OFFERS = [
 ]
 # The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 FOUND = {
+    "a shortfall that is reported just after a rise is no false one": (
+        "tc17-ts2", 658, [[0, 95], [80, 0], [100, 92], [130, 220]], [("cut", "aggregator-2", 16, 85)],
+    ),
     "nothing more is handed back to an aggregator that has crashed again": (
         "tc17-ts2", 345, [[0, 97], [40, 48]],
         [("crash", "aggregator-2", at_s, length_s) for at_s, length_s in

@@ -58,8 +58,12 @@ def honest(run: RunFile, delivery: Delivery, service: Service, options: Options 
                 )
     # Cut off from the DSO's meter, it cannot know that all is well.
     informed = options.informed[np.minimum(np.searchsorted(time_s, sent_s), len(time_s) - 1)]
+    # The band still accepts the last request for a while after a rise, but a report of what then lacks is true.
+    then = np.maximum(np.searchsorted(time_s, sent_s, side="right") - 1, 0)
+    lack_kw = (delivery.requested_kw - delivery.delivered_kw)[then]
+    true = lack_kw > np.maximum(delivery.tolerance_kw[then], OWNED_UP * told_kw)
     for start, end in stretches(service.good):
-        during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1]) & informed
+        during = (time_s[start] <= sent_s) & (sent_s < time_s[end - 1]) & informed & ~true
         cries_s = sent_s[during & (told_kw > 2 * delivery.tolerance_kw[start:end].max())]
         for spell_s in np.split(cries_s, np.flatnonzero(np.diff(cries_s) > most_s) + 1):
             if len(spell_s) and (long_s := float(np.ptp(spell_s))) > most_s:
