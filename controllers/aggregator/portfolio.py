@@ -1,11 +1,11 @@
 """An aggregator's picture of its units: who reports, who delivers, and how to share a volume among them.
 
 A unit is set aside if it is silent for 4.5 reports, or misses its share for 12 s. If its reports come late, each new
-share gets that time. It stays aside for a minute, unless one of those set aside together follows a small set-point
-sooner. A report that is over 4.5 reports late counts as lost.
+share gets that time. It stays aside for a minute. Several that are set aside together stay so until one of them follows
+a small set-point, on trial. A report that is over 4.5 reports late counts as lost.
 
-A unit that comes back from such a silence, or from a shorter one without its relief, is used last, by the dispatch unit
-too, until it has reported steadily for 27 s.
+A unit that comes back from such a trial or silence, or from a shorter silence without its relief, is used last, by the
+dispatch unit too, until its link has been steady for 27 s.
 """
 
 from collections.abc import Mapping, Sequence
@@ -57,6 +57,7 @@ class Portfolio:
         self.judged_kw = self.share_kw  # the shares at the last supervision
         self.measured_ms = -1
         self.probed: int | None = None
+        self.failed_trials = np.zeros(size, dtype=int)
 
     def note(self, now_ms: int, units: Any, body: Mapping[str, Any]) -> bool:
         """Take in telemetry, unless newer has been seen."""
@@ -93,9 +94,8 @@ class Portfolio:
             self.obeyed_ms[self.late & (abs(self.share_kw - self.judged_kw) > allowed_kw)] = now_ms
         self.judged_kw = self.share_kw.copy()
         self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
-        if self.probed is not None and obeying[self.probed]:  # so it was their link, and that works again
-            together = abs(self.aside_until_ms - self.aside_until_ms[self.probed]) <= self.grace_ms
-            self.aside_until_ms[together] = now_ms
+        if self.probed is not None:
+            self._judge_trial(now_ms, self.probed, obeying[self.probed])
         heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside_until_ms > now_ms
         self.held = ~heard & ~aside  # it may still hear us, and must not be released while it is counted on
         usable, self.probed = heard & ~aside, self._to_probe(heard & aside) if aside.any() else None
@@ -106,6 +106,15 @@ class Portfolio:
         self.shaky = self.shaky_until_ms > now_ms if self.shaky_until_ms.max() > now_ms else None
         return changed
 
+    def _judge_trial(self, now_ms: int, probed: int, obeying: bool) -> None:
+        together = ~self.usable & (abs(self.aside_until_ms - self.aside_until_ms[probed]) <= self.grace_ms)
+        if obeying:  # so it was their link, and that works again
+            self.aside_until_ms[together] = now_ms
+            self.shaky_until_ms[together] = now_ms + SHAKY_MS - self.gap_ms  # the trial took about that gap
+        elif self.aside_until_ms[together].min() <= now_ms:  # to count on them again would only cost another outage
+            self.aside_until_ms[together] = now_ms + PENALTY_MS
+            self.failed_trials[probed] += 1
+
     def _slack_now_kw(self) -> np.ndarray:
         """A small volume gives shares within the units' slack. If it is missed as a whole, they share one slack."""
         counted = self.usable & (self.share_kw > 0)
@@ -115,9 +124,12 @@ class Portfolio:
         return np.where(counted, self.slack_kw * (self.joint_slack_kw / self.slack_kw.sum()), self.slack_kw)
 
     def _to_probe(self, aside: np.ndarray) -> int | None:
-        """Units that miss their shares together may only have lost their link. The smallest is kept on trial."""
+        """Units that miss their shares together may have lost their link. They take turns on trial, smallest first."""
         fit = aside & (self.flex_kw > PROBE_SLACKS * self.slack_kw)
-        return int(np.where(fit, self.slack_kw, np.inf).argmin()) if np.count_nonzero(fit) > 1 else None
+        if np.count_nonzero(fit) < 2:
+            return None
+        due = fit & (self.failed_trials == self.failed_trials[fit].min())
+        return int(np.where(due, self.slack_kw, np.inf).argmin())
 
     def available_kw(self) -> float:
         return float(np.where(self.usable, self.flex_kw, self.relief_kw).sum())

@@ -8,6 +8,13 @@ OFFERS = [
 ]
 # The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 FOUND = {
+    "units that still do not hear are not counted on again every minute": (
+        "tc17-ts2", 622, [[0, 67]], [("cut-down", "aggregator-3/units", 19, 600)],
+    ),
+    "units that did not hear their set-points are used last for a while": (
+        "tc17-ts2", 622, [[0, 67]],
+        [("cut-down", "aggregator-3/units", 19, 30), ("cut-down", "aggregator-3/units", 56, 30)],
+    ),
     "a shortfall that is reported just after a rise is no false one": (
         "tc17-ts2", 658, [[0, 95], [80, 0], [100, 92], [130, 220]], [("cut", "aggregator-2", 16, 85)],
     ),
