@@ -18,7 +18,8 @@ whole and timely probes in a row make it CLEAR.
 
 Where all links are TCP, `stalling` takes the place of this.
 
-One that suspects loss while the access point is out of reach keeps apart until that is back.
+One that suspects loss while the access point is out of reach keeps apart until that is back. If it hears peers but no
+echoes, it summons those peers to measure too, so that nodes which reach each other do not stay on two sides.
 """
 
 from collections import defaultdict, deque
@@ -30,7 +31,7 @@ from aggbench.controllers.election.bully import Outcome, Timers
 from aggbench.controllers.election.timely import is_late
 
 CLEAR, LOSSY, SLOW, APART = "clear", "lossy", "slow", "apart"
-PROBE, ECHO = "probe", "echo"
+PROBE, ECHO, SUMMONS = "probe", "echo", "summons"
 FIELDS = ("serial", "link", "copied")  # what this adds to a body
 COPIES = 8  # at 50 % loss, one message in 256 is then lost
 SUSPECT = 0.15  # the share of messages that must be missing, and at least two, for a node to start measuring
@@ -53,6 +54,7 @@ class Links:
         self._sent = store.setdefault("serials", {})
         self._lossy: set[str] = set()
         self._copied: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=4 * COPIES))
+        self._strangers: dict[str, None] = {}  # peers on the other side that it has heard in time since its last probe
 
     def send(self, actions: Iterable[Message | Event]) -> Outcome:
         out: Outcome = []
@@ -81,7 +83,17 @@ class Links:
             self._lossy.add(sender)
         elif self._lossy:
             self._lossy.discard(sender)
-        return (theirs == APART) == (self.state == APART) or message.kind == PROBE
+        return message.kind == PROBE or (message.kind != SUMMONS and (theirs == APART) == (self.state == APART))
+
+    def _note_stranger(self, now_ms: int, message: Message, late_ms: float) -> None:
+        timely = "sent_ms" in message.body and not is_late(now_ms, message, late_ms)
+        if self.state == APART != message.body.get("link") and timely and message.sender in self.peers:
+            self._strangers[message.sender] = None
+
+    def _summonses(self, echoed: bool) -> Outcome:
+        """With no echo at all, it may be the access point that is out of reach, and for the strangers too."""
+        strangers, self._strangers = self._strangers, {}
+        return [Message(peer, SUMMONS) for peer in strangers] if self.state == APART and not echoed else []
 
 
 class WatchedLinks(Links):
@@ -121,11 +133,13 @@ class WatchedLinks(Links):
                 self._missing = self._arrived = 0
             self._missing += max(gap, -1)
             self._arrived += 1
+        self._note_stranger(now_ms, message, self.timers.late_ms)
         return self.admits(message)
 
     def on_timeout(self, now_ms: int) -> Outcome:
         before, self.state = self.state, self._judged()
         changed: Outcome = [] if self.state == before else [Event("link", detail=self.state)]
+        changed += self._summonses(any(self._echoes))
         if self.state == CLEAR:
             self.wake_ms, self._summoned, self._slow = None, False, False
             self._echoes.clear()

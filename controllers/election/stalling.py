@@ -10,7 +10,8 @@ An election's message that is over 0.2 s late makes a node SLOW, and it sends tw
 *held up* if it takes 0.2 s longer than its neighbours, or longer than `check_timeout_ms`, so a steady delay is no
 stall. With at most 30 % of the last 40 held up the node is CLEAR, and with 70 % (at least 16) APART. Half (at least 4)
 are enough if it is taking office, since its own link may have caused the election. It then says farewell to its leaders
-and followers, which need not wait for its silence.
+and followers, which need not wait for its silence. As in `lossy`, hearing from a node that is apart also starts the
+measuring, and one that gets no echoes summons its peers.
 
 A check and its answer count for the whole of `check_timeout_ms`. But once 30 messages in a row have come in time, a
 node allows only a round trip and 1.1 s. After a late one, it takes 120 in a row.
@@ -69,15 +70,19 @@ class StallingLinks(Links):
             return False
         if is_late(now_ms, message, max(self.timers.trip_ms, RESENT_MS)):
             self._owed = NEW_TRUST
-            self.wake_ms = self.wake_ms or next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
+            self._start_measuring(now_ms)
         elif self._owed and "sent_ms" in message.body:
             self._owed -= 1
+        if message.body.get("link") == APART:
+            self._start_measuring(now_ms)
+        self._note_stranger(now_ms, message, self.timers.late_ms)
         return self.admits(message)
 
     def on_timeout(self, now_ms: int) -> Outcome:
         held = self._held_up(now_ms)
         before, self.state = self.state, self._judged(held)
         changed: Outcome = [] if self.state == before else [Event("link", detail=self.state)]
+        changed += self._summonses(any(trip_ms < math.inf for trip_ms in self._trips_ms.values()))
         if self.state == CLEAR:
             self.wake_ms, self._trips_ms = None, {}
             return changed
@@ -93,6 +98,9 @@ class StallingLinks(Links):
             return []
         self.state = APART
         return [Event("link", detail=APART)]
+
+    def _start_measuring(self, now_ms: int) -> None:
+        self.wake_ms = self.wake_ms or next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
 
     def _judged(self, held: list[bool]) -> str:
         if len(held) >= PROBES and sum(held) <= CLEAR_UP_TO * len(held):

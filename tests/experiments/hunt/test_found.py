@@ -7,6 +7,7 @@ OFFERS = [
     for n, kw in enumerate([12.36, 22.66, 22.66, 74.15, 62.33, 62.33])
 ]
 # The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
+ALL_GO_APART = [("delay", "node-2", 0, 1, {"delay_ms": 3200}), ("partition", "aggregator-1/units", 3, 60)]
 FOUND = {
     "units that still do not hear are not counted on again every minute": (
         "tc17-ts2", 622, [[0, 67]], [("cut-down", "aggregator-3/units", 19, 600)],
@@ -109,6 +110,9 @@ FOUND = {
     "an SC that was away does not blame the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 4.5)],
     ),
+    "a node that missed the others' going apart is summoned": (
+        "election", 299, [[0, 35]], [*ALL_GO_APART, ("cut", "node-12", 1, 5)],
+    ),
 }  # fmt: skip
 OVER_TCP = {
     "a link is held up behind a delayed message": (
@@ -152,6 +156,12 @@ OVER_TCP = {
         "tc17-elected", 931, [[0, 38], [40, 82], [60, 180]],
         [("cut", "aggregator-2/sc", 20.861, 74.501), ("cut-up", "aggregator-2/lc", 23.048, 70.085),
          ("crash", "aggregator-2", 58.655, 13.348)],
+    ),
+    "the highest node is summoned after a restart": (
+        "election", 299, [[0, 35]], [*ALL_GO_APART, ("crash", "node-12", 1, 14)],
+    ),
+    "the lowest node hears that the others are apart": (
+        "election", 299, [[0, 35]], [*ALL_GO_APART, ("crash", "node-1", 1, 14)],
     ),
     "a stall at the SC is not held against the groups": (
         "tc17-elected", 793, [[0, 220]], [("cut", "aggregator-1/sc", 5, 3)],

@@ -48,7 +48,7 @@ class Metrics(Takeover, total=False):
     SC. During a partition, that holds for each side. Times are by the nodes' own clocks."""
     start_messages: Annotated[int | None, "Messages to reach it"]
     """The calls, answers, announcements and refusals for that, whether or not they arrive. Checks and their answers,
-    periodic announcements, probes, echoes, farewells and the service's own traffic are not counted."""
+    periodic announcements, what nodes say about their links, and the service's own traffic are not counted."""
     regroup_s: Annotated[Number, "Steady after the first order to change, with the delays that were set (s)"]
     """From the first order to change until the nodes agree. It is mostly the `delay_s` that the scenario sets."""
     steady_s: Annotated[Number, "Steady after the slowest node has acted on it (s)"]
