@@ -6,8 +6,8 @@ OFFERS = [
     {"aggregator": f"aggregator-{n % 3 + 1}", "volume_kw": kw, "price": 10 * 2**n}
     for n, kw in enumerate([12.36, 22.66, 22.66, 74.15, 62.33, 62.33])
 ]
-# The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 ALL_GO_APART = [("delay", "node-2", 0, 1, {"delay_ms": 3200}), ("partition", "aggregator-1/units", 3, 60)]
+# The scenario, its seed, the requests, and the faults: kind, target, start, length and any further keys.
 FOUND = {
     "units that still do not hear are not counted on again every minute": (
         "tc17-ts2", 622, [[0, 67]], [("cut-down", "aggregator-3/units", 19, 600)],
@@ -23,10 +23,6 @@ FOUND = {
         "tc17-ts2", 345, [[0, 97], [40, 48]],
         [("crash", "aggregator-2", at_s, length_s) for at_s, length_s in
          [(16.598, 11.171), (30.673, 11.171), (50.306, 28.026), (84.015, 11.171), (100.869, 11.171), (117.723, 14.59)]],
-    ),
-    "what units hold while they are cut off is not billed as an order": (
-        "tc17-ts2", 316, [[0, 180], [30, 0]],
-        [("crash", "aggregator-2", 11.801, 20), ("cut", "aggregator-3/units", 29.465, 5)],
     ),
     "an LC that is cut off does not make up for members who still deliver": (
         "tc17-elected", 822, [[0, 82]],
@@ -199,4 +195,14 @@ def test_an_aggregator_that_is_silent_in_its_takeovers_cannot_be_bought_from(sim
         own[f"faults.f{number}"] = {"target": "group-4", "at_s": 29.656 + 7.5355 * number, "duration_s": 5.174}
     run = simulate("tc17-elected", own)
     assert run.events.query("event == 'unresponsive'").subject.nunique() == 3
+    assert run.metrics["cost_ratio"] < 1.01 and run.verdict["result"] == "passed"
+
+
+@pytest.mark.suite
+def test_what_units_hold_while_they_are_cut_off_is_not_billed_as_an_order(simulate):
+    own = {"seed": 316, "duration_s": 120, "dso.start_s": 10, "dso.requests": [[0, 180], [30, 0], [60, 67]]}
+    own |= {"dispatch.offers": OFFERS, "require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
+    own["faults.f0"] = {"kind": "crash", "target": "aggregator-2", "at_s": 11.801, "duration_s": 20}
+    own["faults.f1"] = {"kind": "cut", "target": "aggregator-3/units", "at_s": 29.465, "duration_s": 5}
+    run = simulate("tc17-ts2", own)
     assert run.metrics["cost_ratio"] < 1.01 and run.verdict["result"] == "passed"
