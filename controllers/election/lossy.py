@@ -139,7 +139,6 @@ class WatchedLinks(Links):
     def on_timeout(self, now_ms: int) -> Outcome:
         before, self.state = self.state, self._judged()
         changed: Outcome = [] if self.state == before else [Event("link", detail=self.state)]
-        changed += self._summonses(any(self._echoes))
         if self.state == CLEAR:
             self.wake_ms, self._summoned, self._slow = None, False, False
             self._echoes.clear()
@@ -147,6 +146,9 @@ class WatchedLinks(Links):
         self.wake_ms, self._probe_ms = self._next_tick_ms(now_ms), now_ms
         self._echoes.append(0)
         return [*changed, Message(self.access, PROBE, {"seq": now_ms})]
+
+    def summonses(self) -> Outcome:
+        return self._summonses(any(self._echoes))
 
     def _judged(self) -> str:
         if self.state == CLEAR:

@@ -21,7 +21,8 @@ their kind, never reach a part. The builder adds these notices:
     linked   to the SC part, every `announce_ms`: the access point hears this SC, and accepts its term
 
 Each part's `context.settings` are the scenario's, with `group`, `timers` and `parts` added, and `members`: the nodes
-that may be in the group, or for the SC part the groups. A unit part may have a `role`, which is logged.
+that may be in the group, or for the SC part the groups. `earlier_ms` is when this node last started such a part, or
+None. A unit part may have a `role`, which is logged.
 """
 
 from collections import deque
@@ -66,6 +67,7 @@ class Node(Controller):
         self._out: Outcome = []
         self._known: dict[str, object] = {}  # what the parts and the log were last told
         self._latest: dict[tuple[str, str, str], tuple[int, int]] = {}
+        self._started_ms: dict[str, int] = {}  # of the latest part on each level
         self._claim_ms: int | None = None
         self._order_term = self._commands = 0
         self._took_office = False  # in this call
@@ -116,6 +118,8 @@ class Node(Controller):
         if self.links.wake_ms is not None and self.links.wake_ms <= now_ms:
             before = self.links.state
             self._out += self.links.on_timeout(now_ms)
+            if UNIT in self.parts:  # one that has left the hierarchy is on nobody's side
+                self._out += self.links.summonses()
             if before != self.links.state == APART and UNIT in self.parts:
                 self._withdraw(now_ms)
             elif before == APART != self.links.state and self.timers.reliable:
@@ -227,7 +231,8 @@ class Node(Controller):
     def _start(self, now_ms: int, level: str) -> None:
         members = list(self.lists) if level == SC else self.lists[self.lower.scope]
         added = {"group": self.lower.scope, "members": members, "timers": self.timers, "parts": self.settings["parts"]}
-        settings = self.settings["settings"] | added
+        settings = self.settings["settings"] | added | {"earlier_ms": self._started_ms.get(level)}
+        self._started_ms[level] = now_ms
         store = self.context.store.setdefault(f"{level} part", {})
         self.parts[level] = self.settings["parts"][level](Context(self.name, settings, self.context.seed, store))
         self._route(level, self.parts[level].on_start(now_ms))

@@ -172,13 +172,17 @@ class Head(Leader):
     """What any SC part shares. A group that has lost its LC is still counted for a while, as its units hold on.
 
     Over TCP a group's links come back one by one after a fault, so it may have several LCs for minutes. Their reports
-    are then added up, and the group's set-point is shared among them.
+    are then added up, and the group's set-point is shared among them. And a node that is soon back in office does not
+    wait for missing groups again, or rivals with bad links could keep deposing it before it has given any order.
     """
 
     def on_start(self, now_ms: int) -> Actions:
         self.linked_ms, self.ever_linked = now_ms, False
         self.pieces: dict[str, dict[str, dict[str, Any]]] = {}  # the reports of each group, by LC
-        return super().on_start(now_ms)
+        earlier_ms = self.context.settings.get("earlier_ms")
+        again = self.timers.reliable and earlier_ms is not None and now_ms - earlier_ms < 2 * self.patience_ms()
+        self.wake_ms = now_ms + (self.timers.wait_ms if again else self.patience_ms())
+        return ()
 
     def on_message(self, now_ms: int, message: Message) -> Actions:
         if message.kind == "telemetry":

@@ -82,7 +82,6 @@ class StallingLinks(Links):
         held = self._held_up(now_ms)
         before, self.state = self.state, self._judged(held)
         changed: Outcome = [] if self.state == before else [Event("link", detail=self.state)]
-        changed += self._summonses(any(trip_ms < math.inf for trip_ms in self._trips_ms.values()))
         if self.state == CLEAR:
             self.wake_ms, self._trips_ms = None, {}
             return changed
@@ -98,6 +97,9 @@ class StallingLinks(Links):
             return []
         self.state = APART
         return [Event("link", detail=APART)]
+
+    def summonses(self) -> Outcome:
+        return self._summonses(any(trip_ms < math.inf for trip_ms in self._trips_ms.values()))
 
     def _start_measuring(self, now_ms: int) -> None:
         self.wake_ms = self.wake_ms or next_multiple(now_ms, self._period_ms, self.timers.phase_ms)
