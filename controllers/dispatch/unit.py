@@ -161,6 +161,8 @@ class MeritOrderDispatch(Controller):
         return self._dispatch(now_ms, everyone=True)
 
     def _on_heartbeat(self, now_ms: int, peer: Peer, body: Mapping[str, Any]) -> None:
+        if peer.standing is Standing.UNRESPONSIVE and now_ms >= peer.detector.deadline_ms:
+            peer.lost_ms = now_ms  # the silence is broken, even if no handshake gets through before the next
         peer.detector.heard(now_ms)
         peer.heard_ms = now_ms
         peer.available_kw = body.get("available_kw", math.inf)

@@ -206,3 +206,31 @@ def test_what_units_hold_while_they_are_cut_off_is_not_billed_as_an_order(simula
     own["faults.f1"] = {"kind": "cut", "target": "aggregator-3/units", "at_s": 29.465, "duration_s": 5}
     run = simulate("tc17-ts2", own)
     assert run.metrics["cost_ratio"] < 1.01 and run.verdict["result"] == "passed"
+
+
+@pytest.mark.suite
+def test_an_sc_that_is_deposed_again_and_again_still_gives_orders(simulate):
+    own = {"seed": 866, "duration_s": 123, "ict.transport": "tcp", "require.bite": False, "faults.main.kind": "none"}
+    own |= {"dso.start_s": 5, "dso.requests": [[0, 28], [30, 15], [60, 96], [75, 86]]}
+    losses = [
+        ("node-12", 14.532, 1.419, 0.7),
+        ("group-3", 15.063, 51.932, 0.5),
+        ("aggregator-1/units", 15.43, 0.456, 0.7),
+    ]
+    for number, (target, at_s, duration_s, loss) in enumerate(losses, 1):
+        when = {"at_s": at_s, "duration_s": duration_s}
+        own[f"faults.fault-{number}"] = when | {"kind": "loss", "target": target, "loss": loss}
+    own["faults.fault-4"] = {"kind": "cut", "target": "node-12", "at_s": 23.506, "duration_s": 10.217}
+    own["faults.fault-5"] = {"kind": "crash", "target": "lc", "at_s": 24.498, "duration_s": 0.584}
+    assert simulate("election", own).verdict["result"] == "passed"
+
+
+@pytest.mark.suite
+@pytest.mark.parametrize(("heartbeat_s", "back_s", "struck"), [(1, 38.8, False), (2, 32.9, True)])
+def test_a_short_return_breaks_a_silence_only_if_a_heartbeat_gets_through(simulate, heartbeat_s, back_s, struck):
+    own = {"seed": 0, "duration_s": 112, "dso.start_s": 10, "dso.requests": [[0, 55], [40, 220]]}
+    own |= {"dispatch.offers": OFFERS, "require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
+    own["faults.f0"] = {"target": "aggregator-1", "at_s": 15.3, "duration_s": back_s - 15.3}
+    own["faults.f1"] = {"target": "aggregator-1", "at_s": back_s + 1.233, "duration_s": 45.767 - back_s}
+    run = simulate("tc17-ts2", own | {"dispatch.heartbeat_s": heartbeat_s})
+    assert (run.events.event == "permanent").any() == struck and run.verdict["result"] == "passed"

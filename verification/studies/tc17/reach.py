@@ -61,9 +61,12 @@ def _without_hold_off(run: RunFile, reachable: np.ndarray) -> np.ndarray:
     """After a silence long enough to be struck for, it may be left out until it has been steady for the hold-off."""
     dispatch, step_s, timeout_s = run.settings["dispatch"], run.settings["step_s"], run.facts["timeout_s"]
     hold_rows = int(np.ceil((dispatch["hold_off_s"] + timeout_s) / step_s))
-    usable, held_until = reachable.copy(), 0
+    usable, held_until, since, last_end = reachable.copy(), 0, 0, None
     for start, end in stretches(~reachable):
-        if start < held_until or (end - start) * step_s >= dispatch["permanent_after_s"] - timeout_s:
+        if last_end is None or (start - last_end) * step_s >= dispatch["heartbeat_s"]:
+            since = start  # a shorter return may fall between two heartbeats, and so need not break the silence
+        last_end = end
+        if start < held_until or (end - since) * step_s >= dispatch["permanent_after_s"] - timeout_s:
             held_until = end + hold_rows
             usable[end:held_until] = False
     return usable
