@@ -14,7 +14,7 @@ Each `check_ms` it then sends eight copies of a probe, which bring eight echoes.
 CLEAR. Under 10 % of the echoes make it APART, until over 40 % arrive.
 
 A message that is too late to count makes a node SLOW. Three late probes of ten make it APART. From either, five
-whole and timely probes in a row make it CLEAR.
+whole and timely probes in a row make it CLEAR. If three lose only some echoes and none is late, it goes by the loss.
 
 Where all links are TCP, `stalling` takes the place of this.
 
@@ -22,6 +22,7 @@ One that suspects loss while the access point is out of reach keeps apart until 
 echoes, it summons those peers to measure too, so that nodes which reach each other do not stay on two sides.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, MutableMapping
 from typing import Any
@@ -111,6 +112,7 @@ class WatchedLinks(Links):
         self._slow = False  # it has had a message that was too late to count
         self._echoes: deque[int] = deque(maxlen=PROBES)  # how many came for each probe
         self._probe_ms = -1
+        self._late_echo_ms = -math.inf  # when one last came after the next probe had gone
 
     def receives(self, now_ms: int, message: Message) -> bool:
         """Note a message, and tell whether the node is to act on it."""
@@ -123,6 +125,8 @@ class WatchedLinks(Links):
         if message.kind == ECHO:
             if self._echoes and body["seq"] == self._probe_ms:
                 self._echoes[-1] += 1
+            else:
+                self._late_echo_ms = now_ms
             return False
         if self.state == CLEAR:
             self._summoned |= body.get("link") == APART
@@ -158,6 +162,9 @@ class WatchedLinks(Links):
         whole, needed = [echoes == COPIES for echoes in self._echoes], STEADY_PROBES if self._slow else 2
         if whole[-needed:] == [True] * needed:
             return CLEAR
+        prompt = self._late_echo_ms < self._probe_ms - PROBES * self.timers.check_ms
+        if prompt and sum(0 < echoes < COPIES for echoes in self._echoes) >= SLOW_PROBES:
+            self._slow = False  # it was the sender's link that was slow, or is so no more
         if self._slow:
             return APART if whole.count(False) >= SLOW_PROBES else self.state
         share = sum(self._echoes) / (COPIES * len(self._echoes))

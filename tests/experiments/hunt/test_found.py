@@ -226,6 +226,16 @@ def test_an_sc_that_is_deposed_again_and_again_still_gives_orders(simulate):
 
 
 @pytest.mark.suite
+def test_a_late_message_does_not_make_lossy_nodes_give_up_their_links(simulate):
+    own = {"seed": 866, "duration_s": 100, "require.bite": False, "faults.main.kind": "none"}
+    own |= {"dso.start_s": 5, "dso.requests": [[0, 79]]}
+    own["faults.fault-1"] = {"kind": "loss", "target": "node-12", "at_s": 14.5, "duration_s": 0.8, "loss": 0.7}
+    own["faults.fault-2"] = {"kind": "loss", "target": "group-3", "at_s": 15.063, "duration_s": 40, "loss": 0.5}
+    own["faults.fault-3"] = {"kind": "delay", "target": "node-9", "at_s": 21.5, "duration_s": 2, "delay_ms": 3400}
+    assert simulate("election", own).verdict["result"] == "passed"
+
+
+@pytest.mark.suite
 @pytest.mark.parametrize(("heartbeat_s", "back_s", "struck"), [(1, 38.8, False), (2, 32.9, True)])
 def test_a_short_return_breaks_a_silence_only_if_a_heartbeat_gets_through(simulate, heartbeat_s, back_s, struck):
     own = {"seed": 0, "duration_s": 112, "dso.start_s": 10, "dso.requests": [[0, 55], [40, 220]]}
