@@ -157,6 +157,10 @@ class Bully:
             return [Event(f"{self.level}_lost", peer, self.followers.pop(peer)[1])]
         return self.call_election(now_ms) if self.state is State.REGULAR and peer == self.leader else []
 
+    def forget_upsets(self) -> None:
+        """Its link has been measured and is sound again, so they give no more reason to stand back."""
+        self._upsets_ms.clear()
+
     def refusal(self, receiver: str) -> Message:
         """Return the newer term to a leader, which may be the rightful one and can then overtake it."""
         return self._message(receiver, "refuse")

@@ -172,6 +172,8 @@ class Node(Controller):
 
     def _return(self, now_ms: int) -> None:
         """Its peers are still apart. Unless it takes leave of them, each side would doubt the other for its silence."""
+        self.lower.forget_upsets()
+        self.upper.forget_upsets()
         for peer in self._peers():
             self._out.append(Message(peer, FAREWELL))
             for machine in (self.lower, self.upper):

@@ -236,6 +236,23 @@ def test_a_late_message_does_not_make_lossy_nodes_give_up_their_links(simulate):
 
 
 @pytest.mark.suite
+def test_a_node_whose_link_is_sound_again_does_not_stand_back(simulate):
+    own = {"seed": 866, "duration_s": 123, "ict.transport": "tcp", "require.bite": False, "faults.main.kind": "none"}
+    own |= {"dso.start_s": 5, "dso.requests": [[0, 19], [35, 79]]}
+    own["faults.fault-1"] = {
+        "kind": "loss",
+        "target": "aggregator-1/units",
+        "at_s": 14.532,
+        "duration_s": 1,
+        "loss": 0.7,
+    }
+    own["faults.fault-2"] = {"kind": "loss", "target": "group-3", "at_s": 15.063, "duration_s": 51.932, "loss": 0.5}
+    own["faults.fault-3"] = {"kind": "delay", "target": "node-9", "at_s": 21.5, "duration_s": 3.84, "delay_ms": 3400}
+    run = simulate("election", own)
+    assert run.events.query("event == 'sc_stands_back' and time_s > 67").empty and run.verdict["result"] == "passed"
+
+
+@pytest.mark.suite
 @pytest.mark.parametrize(("heartbeat_s", "back_s", "struck"), [(1, 38.8, False), (2, 32.9, True)])
 def test_a_short_return_breaks_a_silence_only_if_a_heartbeat_gets_through(simulate, heartbeat_s, back_s, struck):
     own = {"seed": 0, "duration_s": 112, "dso.start_s": 10, "dso.requests": [[0, 55], [40, 220]]}
