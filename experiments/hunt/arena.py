@@ -135,7 +135,7 @@ def arena_of(scenario: Scenario) -> Arena:
         targets=_narrowed(list(_targets(scenario)), hunt.targets, problems),
         kinds=list(dict.fromkeys(hunt.kinds or get_args(FaultKind))),
         transports=transports_of(scenario),
-        retry_s=max(timeout_ms(2 * link.latency_ms, link.jitter_ms) for link in (ict.usual, *ict.links)) / 1000,
+        retry_s=int(max(timeout_ms(2 * link.latency_ms, link.jitter_ms) for link in (ict.usual, *ict.links))) / 1000,
         counts=range(hunt.min_faults, _most_faults(settings) + 1),
         shortest_s=hunt.min_duration_s if "min_duration_s" in hunt.model_fields_set else min(0.1, longest_s),
         longest_s=longest_s,

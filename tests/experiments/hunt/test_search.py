@@ -221,3 +221,9 @@ def test_shrinking_moves_to_another_requirement_only_for_fewer_faults_and_only_i
         shrinker = Shrinker(usual(), trial, run(trial), "honest", run, others)
         shrinker.shrink()
         assert (len(shrinker.trial.strikes), shrinker.requirement) == left
+
+
+def test_times_over_tcp_stay_plain_numbers():
+    """NumPy's compare to booleans that do not add up, which stopped a hunt once a fault was aimed at such a time."""
+    trials = [trial for trial in drawn(usual("election"), 100) if trial.transport == "tcp"]
+    assert trials and {type(at_s) for trial in trials for at_s, _ in trial.demand} <= {int, float}
