@@ -54,7 +54,7 @@ class Portfolio:
         self.shaky: np.ndarray | None = None  # None while no unit is
         self.telemetry_ms = telemetry_ms
         self.late = np.zeros(size, dtype=bool)  # whether its last report was over a period old when it came
-        self.judged_kw = self.share_kw  # the shares at the last supervision
+        self.judged_kw = self.share_kw  # the share from which each unit's grace runs
         self.measured_ms = -1
         self.probed: int | None = None
         self.failed_trials = np.zeros(size, dtype=int)
@@ -89,10 +89,11 @@ class Portfolio:
         """Set aside units that are silent or do not deliver, take back the rest, and return who changed."""
         allowed_kw = MISS * abs(self.share_kw) + self._slack_now_kw()
         obeying = abs(self.relief_kw - self.share_kw) <= allowed_kw
-        self.obeyed_ms[obeying | ~self.usable] = now_ms
-        if self.late.any():  # on a slow link, each new share needs its own time to get there and to show
-            self.obeyed_ms[self.late & (abs(self.share_kw - self.judged_kw) > allowed_kw)] = now_ms
-        self.judged_kw = self.share_kw.copy()
+        excused = obeying | ~self.usable
+        if self.late.any():  # on a slow link, each new share needs its own time, and so does a ramp of small steps
+            excused |= self.late & (abs(self.share_kw - self.judged_kw) > allowed_kw)
+        self.obeyed_ms[excused] = now_ms
+        self.judged_kw = np.where(excused, self.share_kw, self.judged_kw)
         self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
         if self.probed is not None:
             self._judge_trial(now_ms, self.probed, obeying[self.probed])

@@ -261,3 +261,16 @@ def test_a_short_return_breaks_a_silence_only_if_a_heartbeat_gets_through(simula
     own["faults.f1"] = {"target": "aggregator-1", "at_s": back_s + 1.233, "duration_s": 45.767 - back_s}
     run = simulate("tc17-ts2", own | {"dispatch.heartbeat_s": heartbeat_s})
     assert (run.events.event == "permanent").any() == struck and run.verdict["result"] == "passed"
+
+
+@pytest.mark.suite
+def test_units_on_a_slow_link_are_not_set_aside_for_lagging_a_ramp(simulate):
+    own = {"seed": 1, "duration_s": 153, "dso.start_s": 10, "dso.requests": [[0, 36]], "portfolio.placement": 0}
+    own |= {"dispatch.offers": OFFERS, "require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
+    slow = {"kind": "delay", "delay_ms": 3400}
+    own["faults.f0"] = {"target": "aggregator-2", "at_s": 9.575, "duration_s": 10.613}
+    own["faults.f1"] = slow | {"target": "aggregator-2/units", "at_s": 17.227, "duration_s": 70.488}
+    own["faults.f2"] = {"kind": "crash", "target": "aggregator-3/units", "at_s": 20.13, "duration_s": 1.235}
+    own["faults.f3"] = {"kind": "crash", "target": "aggregator-2", "at_s": 20.84, "duration_s": 0.1}
+    run = simulate("tc17-ts2", own)
+    assert run.events.query("event == 'set_aside'").empty and run.verdict["result"] == "passed"
