@@ -59,6 +59,14 @@ class Portfolio:
         self.probed: int | None = None
         self.failed_trials = np.zeros(size, dtype=int)
 
+    def aside(self, now_ms: int) -> np.ndarray:
+        """Return which units are set aside for missing their shares."""
+        return self.aside_until_ms > now_ms
+
+    def keep_aside(self, now_ms: int, aside: np.ndarray) -> None:
+        """Go on from before a restart: to count on those units again would only cost another outage."""
+        self.aside_until_ms[aside], self.usable[aside] = now_ms + PENALTY_MS, False
+
     def note(self, now_ms: int, units: Any, body: Mapping[str, Any]) -> bool:
         """Take in telemetry, unless newer has been seen."""
         if body["measured_ms"] < self.measured_ms - self.silent_ms:
@@ -97,7 +105,7 @@ class Portfolio:
         self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
         if self.probed is not None:
             self._judge_trial(now_ms, self.probed, obeying[self.probed])
-        heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside_until_ms > now_ms
+        heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside(now_ms)
         self.held = ~heard & ~aside  # it may still hear us, and must not be released while it is counted on
         usable, self.probed = heard & ~aside, self._to_probe(heard & aside) if aside.any() else None
         # A silent unit holds its last set-point until the lease runs out, and is neutral after that.

@@ -9,7 +9,11 @@ from aggbench.controllers.base import Actions, Context, Controller, Event, Messa
 
 
 class Aggregator(Controller):
-    """Shares its volume among its units by their flexibility, and supervises them."""
+    """Shares its volume among its units by their flexibility, and supervises them.
+
+    It stores which units it has set aside, so a restart does not make it count on them again. Hosted on an elected node
+    it does not, since that node's own link may have been at fault.
+    """
 
     passive = frozenset({"telemetry"})
 
@@ -24,6 +28,7 @@ class Aggregator(Controller):
         self.stale_ms = SILENT_PERIODS * self.telemetry_ms + to_ms(settings.get("round_trip_s", math.inf))
         self.renew_ms = max(1, min(self.telemetry_ms, self.lease_ms // 3))
         self.phase_ms = random.Random(context.seed).randrange(self.heartbeat_ms)
+        self.hosted = "group" in settings
         self.volume_kw: float | None = None
         self.seq = -1
         self.has_listened = False  # for long enough to know that its units are silent
@@ -33,6 +38,8 @@ class Aggregator(Controller):
     def on_start(self, now_ms: int) -> Actions:
         rated_kw, effects = self.context.settings["rated_kw"], self.context.settings.get("effects")
         self.portfolio = Portfolio(now_ms, rated_kw, self.telemetry_ms, self.lease_ms, effects)
+        if "units_set_aside" in self.context.store:
+            self.portfolio.keep_aside(now_ms, self.context.store["units_set_aside"])
         self.next_heartbeat_ms = next_multiple(now_ms, self.heartbeat_ms, self.phase_ms)
         self.next_renewal_ms = next_multiple(now_ms, self.renew_ms, self.phase_ms)
         self.wake_ms = min(self.next_heartbeat_ms, self.next_renewal_ms)
@@ -59,6 +66,8 @@ class Aggregator(Controller):
             for unit in self.portfolio.supervise(now_ms):
                 event = "taken_back" if self.portfolio.usable[unit] else "set_aside"
                 yield Event(event, self.context.settings["units"][unit])
+            if not self.hosted:
+                self.context.store["units_set_aside"] = self.portfolio.aside(now_ms)
             yield from self._setpoints(now_ms)
         if now_ms >= self.next_heartbeat_ms:
             self.next_heartbeat_ms = next_multiple(now_ms, self.heartbeat_ms, self.phase_ms)

@@ -16,6 +16,10 @@ FOUND = {
         "tc17-ts2", 622, [[0, 67]],
         [("cut-down", "aggregator-3/units", 19, 30), ("cut-down", "aggregator-3/units", 56, 30)],
     ),
+    "units that do not hear are not counted on again after a restart": (
+        "tc17-ts2", 363, [[0, 64], [80, 230]],
+        [("cut-down", "aggregator-1/units", 15, 75), ("crash", "aggregator-1", 54, 0.1)],
+    ),
     "a shortfall that is reported just after a rise is no false one": (
         "tc17-ts2", 658, [[0, 95], [80, 0], [100, 92], [130, 220]], [("cut", "aggregator-2", 16, 85)],
     ),
