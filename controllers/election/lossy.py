@@ -87,8 +87,9 @@ class Links:
         return message.kind == PROBE or (message.kind != SUMMONS and (theirs == APART) == (self.state == APART))
 
     def _note_stranger(self, now_ms: int, message: Message, late_ms: float) -> None:
-        timely = "sent_ms" in message.body and not is_late(now_ms, message, late_ms)
-        if self.state == APART != message.body.get("link") and timely and message.sender in self.peers:
+        if self.state != APART or message.body.get("link") == APART or message.sender not in self.peers:
+            return
+        if "sent_ms" in message.body and not is_late(now_ms, message, late_ms):
             self._strangers[message.sender] = None
 
     def _summonses(self, echoed: bool) -> Outcome:
