@@ -173,42 +173,40 @@ OVER_TCP = {
 }  # fmt: skip
 
 
-@pytest.mark.suite
-@pytest.mark.parametrize("name", FOUND | OVER_TCP)
-def test_a_finding_stays_mended(simulate, name):
-    scenario, seed, requests, faults = (FOUND | OVER_TCP)[name]
-    own = {"seed": seed, "dso.start_s": 10, "dso.requests": requests, "require.bite": False, "faults.main.kind": "none"}
-    own["ict.transport"] = "tcp" if name in OVER_TCP else "datagram"
+def case(scenario, seed, requests, faults):
+    """Return the settings for a row like those of FOUND."""
+    own = {"seed": seed, "dso.start_s": 10, "dso.requests": requests, "require.bite": False}
+    own |= {"faults.main.kind": "none", "faults.main.at_s": 1}
     for number, (kind, target, at_s, duration_s, *more) in enumerate(faults):
         own[f"faults.f{number}"] = dict(*more, kind=kind, target=target, at_s=at_s, duration_s=duration_s)
     if scenario != "election":
         own["dispatch.offers"] = OFFERS
+    return own
+
+
+@pytest.mark.suite
+@pytest.mark.parametrize("name", FOUND | OVER_TCP)
+def test_a_finding_stays_mended(simulate, name):
+    scenario, seed, requests, faults = (FOUND | OVER_TCP)[name]
+    own = case(scenario, seed, requests, faults) | {"ict.transport": "tcp" if name in OVER_TCP else "datagram"}
     end_s = max(at_s + duration_s for _, _, at_s, duration_s, *_ in faults)
-    verdict = simulate(
-        scenario, own | {"duration_s": round(end_s + (90 if name in OVER_TCP else 50)), "faults.main.at_s": 1}
-    ).verdict
+    verdict = simulate(scenario, own | {"duration_s": round(end_s + (90 if name in OVER_TCP else 50))}).verdict
     assert verdict["result"] == "passed", verdict["reason"]
 
 
 @pytest.mark.suite
 def test_an_aggregator_that_is_silent_in_its_takeovers_cannot_be_bought_from(simulate):
-    own = {"seed": 140, "duration_s": 125, "ict.transport": "tcp", "dso.start_s": 10, "election.compare": False}
-    own |= {"dso.requests": [[0, 0], [40, 100], [60, 150], [70, 87], [80, 220]], "dispatch.offers": OFFERS}
-    own |= {"require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
-    for number in range(7):
-        own[f"faults.f{number}"] = {"target": "group-4", "at_s": 29.656 + 7.5355 * number, "duration_s": 5.174}
-    run = simulate("tc17-elected", own)
+    faults = [("cut", "group-4", 29.656 + 7.5355 * number, 5.174) for number in range(7)]
+    own = case("tc17-elected", 140, [[0, 0], [40, 100], [60, 150], [70, 87], [80, 220]], faults)
+    run = simulate("tc17-elected", own | {"duration_s": 125, "ict.transport": "tcp", "election.compare": False})
     assert run.events.query("event == 'unresponsive'").subject.nunique() == 3
     assert run.metrics["cost_ratio"] < 1.01 and run.verdict["result"] == "passed"
 
 
 @pytest.mark.suite
 def test_what_units_hold_while_they_are_cut_off_is_not_billed_as_an_order(simulate):
-    own = {"seed": 316, "duration_s": 120, "dso.start_s": 10, "dso.requests": [[0, 180], [30, 0], [60, 67]]}
-    own |= {"dispatch.offers": OFFERS, "require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
-    own["faults.f0"] = {"kind": "crash", "target": "aggregator-2", "at_s": 11.801, "duration_s": 20}
-    own["faults.f1"] = {"kind": "cut", "target": "aggregator-3/units", "at_s": 29.465, "duration_s": 5}
-    run = simulate("tc17-ts2", own)
+    faults = [("crash", "aggregator-2", 11.801, 20), ("cut", "aggregator-3/units", 29.465, 5)]
+    run = simulate("tc17-ts2", case("tc17-ts2", 316, [[0, 180], [30, 0], [60, 67]], faults) | {"duration_s": 120})
     assert run.metrics["cost_ratio"] < 1.01 and run.verdict["result"] == "passed"
 
 
@@ -259,22 +257,19 @@ def test_a_node_whose_link_is_sound_again_does_not_stand_back(simulate):
 @pytest.mark.suite
 @pytest.mark.parametrize(("heartbeat_s", "back_s", "struck"), [(1, 38.8, False), (2, 32.9, True)])
 def test_a_short_return_breaks_a_silence_only_if_a_heartbeat_gets_through(simulate, heartbeat_s, back_s, struck):
-    own = {"seed": 0, "duration_s": 112, "dso.start_s": 10, "dso.requests": [[0, 55], [40, 220]]}
-    own |= {"dispatch.offers": OFFERS, "require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
-    own["faults.f0"] = {"target": "aggregator-1", "at_s": 15.3, "duration_s": back_s - 15.3}
-    own["faults.f1"] = {"target": "aggregator-1", "at_s": back_s + 1.233, "duration_s": 45.767 - back_s}
-    run = simulate("tc17-ts2", own | {"dispatch.heartbeat_s": heartbeat_s})
+    faults = [("cut", "aggregator-1", 15.3, back_s - 15.3), ("cut", "aggregator-1", back_s + 1.233, 45.767 - back_s)]
+    own = case("tc17-ts2", 0, [[0, 55], [40, 220]], faults)
+    run = simulate("tc17-ts2", own | {"duration_s": 112, "dispatch.heartbeat_s": heartbeat_s})
     assert (run.events.event == "permanent").any() == struck and run.verdict["result"] == "passed"
 
 
 @pytest.mark.suite
 def test_units_on_a_slow_link_are_not_set_aside_for_lagging_a_ramp(simulate):
-    own = {"seed": 1, "duration_s": 153, "dso.start_s": 10, "dso.requests": [[0, 36]], "portfolio.placement": 0}
-    own |= {"dispatch.offers": OFFERS, "require.bite": False, "faults.main.kind": "none", "faults.main.at_s": 1}
-    slow = {"kind": "delay", "delay_ms": 3400}
-    own["faults.f0"] = {"target": "aggregator-2", "at_s": 9.575, "duration_s": 10.613}
-    own["faults.f1"] = slow | {"target": "aggregator-2/units", "at_s": 17.227, "duration_s": 70.488}
-    own["faults.f2"] = {"kind": "crash", "target": "aggregator-3/units", "at_s": 20.13, "duration_s": 1.235}
-    own["faults.f3"] = {"kind": "crash", "target": "aggregator-2", "at_s": 20.84, "duration_s": 0.1}
-    run = simulate("tc17-ts2", own)
+    faults = [
+        ("cut", "aggregator-2", 9.575, 10.613),
+        ("delay", "aggregator-2/units", 17.227, 70.488, {"delay_ms": 3400}),
+        ("crash", "aggregator-3/units", 20.13, 1.235),
+        ("crash", "aggregator-2", 20.84, 0.1),
+    ]
+    run = simulate("tc17-ts2", case("tc17-ts2", 1, [[0, 36]], faults) | {"duration_s": 153, "portfolio.placement": 0})
     assert run.events.query("event == 'set_aside'").empty and run.verdict["result"] == "passed"
