@@ -98,7 +98,7 @@ class Runner:
 
 
 def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -> HuntOutcome:
-    """Hunt, and write each finding's files and the report. Those are written also if it is interrupted."""
+    """Hunt, and write each finding's files and the report. Those are written also if it ends early."""
     seed = scenario.settings.seed if quest.seed is None else quest.seed
     if not 1 <= quest.runs <= MAX_RUNS:
         raise InputError("runs", f"is {quest.runs}; give from 1 to {MAX_RUNS:,}")
@@ -127,8 +127,8 @@ def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -
         try:
             with stopping_on_signals(stop), watcher.bar(quest.runs, 0) as progress:
                 Hunt(arena, quest, hunt, runner, watcher.tell).run(progress)
-        except (KeyboardInterrupt, RunError) as error:
-            hunt.stopped = str(error) or "it was interrupted"
+        except (KeyboardInterrupt, Exception) as error:  # whatever stops it, an hour's work is kept
+            hunt.stopped = _why_stopped(error)
             write_hunt_report(hunt, scenario)
             for found in hunt.findings:
                 watcher.tell(f"{found.scenario}: {found.story}")
@@ -136,6 +136,12 @@ def run_hunt(scenario: Scenario, quest: Quest, where: Where, watcher: Watcher) -
             raise
     write_hunt_report(hunt, scenario)
     return hunt
+
+
+def _why_stopped(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt | RunError):
+        return str(error) or "it was interrupted"
+    return f"it met an error of its own, {type(error).__name__}: {error}"
 
 
 def cleared_folder(where: Where, label: str) -> Path:

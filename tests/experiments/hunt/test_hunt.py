@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import aggbench
+from aggbench.experiments.hunt.search import Search
 from aggbench.experiments.suite import building
 from aggbench.formats.tomlfile import read_toml
 
@@ -95,3 +96,13 @@ def test_ctrl_c_keeps_what_was_found(start, wait_for, tmp_path):
     assert process.returncode == 130 and "found-1.toml" in said and "Traceback" not in said, said
     assert "ended early" in (out / "report.html").read_text()
     assert aggbench.run(out / "found-1.toml", out=tmp_path / "again").verdict["result"] == "failed"
+
+
+def test_an_error_in_the_hunt_itself_keeps_its_report(monkeypatch, tmp_path):
+    def learn(*lesson):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Search, "learn", learn)
+    with pytest.raises(OSError, match="No space"):
+        aggbench.hunt("tc17-ts2", SMALL, runs=20, workers=1, out=tmp_path)
+    assert "ended early: it met an error of its own, OSError: No space" in (tmp_path / "report.html").read_text()
