@@ -1,6 +1,7 @@
 import pytest
 
 from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.studies.tc17.findings import findings
 
 QUICK = {"duration_s": 240, "dso.start_s": 10, "faults.main.at_s": 60}
 
@@ -137,6 +138,7 @@ def test_played_back_requests_on_ones_own_portfolio_give_the_deviation_worked_ou
     assert ts1.metrics["unserved_kwh"] == pytest.approx(20 * 140 / 3600)
     assert ts1.metrics["out_of_band_s"] == 140 - 8
     assert ts2.metrics["comparable"], "the one sample at the request's step is no worse service"
+    assert "(comparable, since between steps of the request" in findings("", RunFile(ts2.file), ts2.metrics)[0].text
     assert ts2.units.iloc[-1].to_dict() == pytest.approx({"time_s": 239, "mill": 30, "pump": 40})
 
 

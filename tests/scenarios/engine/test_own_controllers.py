@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 
 import aggbench
+from aggbench.formats.runfile.reader import RunFile
+from aggbench.verification.studies.tc17.findings import findings
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 RELEASED = Path(__file__).parents[2] / "fixtures" / "released" / "examples"
@@ -58,8 +60,9 @@ def test_a_service_that_comes_back_worse_is_restored_but_not_comparable(simulate
             message.body["kw"] *= 0.968
         return super().on_message(now_ms, message)
 """
-    found = simulate("tc17-ts2", variant(tmp_path, stingy) | {"baseload.variability": 0}).metrics
-    assert found["restoration_s"] is not None and found["comparable"] is False
+    run = simulate("tc17-ts2", variant(tmp_path, stingy) | {"baseload.variability": 0})
+    assert run.metrics["restoration_s"] is not None and run.metrics["comparable"] is False
+    assert "(not comparable: over 2 times as much)" in findings("", RunFile(run.file), run.metrics)[0].text
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def judge(run: RunFile, found: Metrics) -> Verdict:
         feeder = Check("failed", f"The grid had no power flow in {failed.sum()} steps", -1.0, float(time_s[failed][0]))
     elif not np.isnan(load_kw).all():
         peak = np.nanargmax(load_kw)
-        said = f"The feeder's load peaked at {load_kw[peak]:.1f} kW at {time_s[peak] / 3600:g} h"
+        said = f"The feeder's load peaked at {load_kw[peak]:.1f} kW at {time_s[peak]:g} s"
         allowed = f"its limit of {limit_kw:g} kW and the tolerance allow {most_kw:g}"
         feeder = against(most_kw, float(load_kw[peak]), time_s[peak], f"{said}; {allowed}")
     checks = {

@@ -5,7 +5,7 @@ from aggbench.verification.measures.bridge import bridge_s
 from aggbench.verification.measures.summaries import fault_titles
 from aggbench.verification.report.page import Finding
 from aggbench.verification.studies.tc17.metrics import FaultMetrics, Metrics
-from aggbench.verification.studies.tc17.recovery import ACCURACY, alarms_with_causes
+from aggbench.verification.studies.tc17.recovery import ACCURACY, COMPARABLE, alarms_with_causes
 
 
 def findings(name: str, run: RunFile, found: Metrics) -> list[Finding]:
@@ -53,8 +53,19 @@ def _story(fault: FaultMetrics, title: str) -> str:
     restored = "the service held" if not fault["out_of_band_s"] else "delivery stayed in the band at first"
     if fault["restoration_s"]:
         restored = f"the service was restored after {fault['restoration_s']:.3f} s"
-    likeness = {True: " (comparable)", False: " (not comparable)", None: ""}[fault["comparable"]]
-    return f"{told}, and {restored}. It then deviated by {fault['rms_restored_kw']:.2f} kW RMS{before}{likeness}. {out}"
+    deviation = f"{fault['rms_restored_kw']:.2f} kW RMS{before}{_likeness(fault)}"
+    return f"{told}, and {restored}. It then deviated by {deviation}. {out}"
+
+
+def _likeness(fault: FaultMetrics) -> str:
+    before_kw, restored_kw = fault["rms_before_kw"], fault["rms_restored_kw"]
+    if before_kw is None or restored_kw is None:
+        return ""
+    if not fault["comparable"]:
+        return f" (not comparable: over {COMPARABLE:g} times as much)"
+    if restored_kw > COMPARABLE * before_kw:
+        return " (comparable, since between steps of the request it was under half the tolerance)"
+    return " (comparable)"
 
 
 def _accuracy_advice(run: RunFile, found: Metrics) -> str:
