@@ -10,7 +10,7 @@ With `recovery`, it meets each fault so:
 
 - One that is shorter than the detector's limit raises no alarm. Activations that were not acknowledged are repeated.
 - If it heals within `permanent_after_s`, the others cover meanwhile. After a handshake, the aggregator is moved back
-  by 5 % of the demand a second, and no further while an ack is overdue.
+  by 5 % of the demand a second, and no further while an ack is overdue. Several that return share that rate.
 - If it lasts, the aggregator is struck from the list and the DSO is told. It returns after `hold_off_s` of steady
   handshakes.
 - A one-way cut, a crash, loss and a long delay are met likewise, since a missing ack counts as silence. Stale and
@@ -76,6 +76,16 @@ class Peer:
     @property
     def unacked_since_ms(self) -> int | None:
         return next(iter(self.unacked.values()), None)
+
+
+def _hand_back(peers: list[Peer], ideal_kw: Mapping[str, float], step_kw: float) -> None:
+    """Those that move the same way share the step: if they all fail again at once, no more than that is lost."""
+    gaps_kw = {peer.name: ideal_kw[peer.name] - peer.pinned_kw for peer in peers if peer.pinned_kw is not None}
+    for peer in peers:
+        if peer.pinned_kw is not None:
+            gap_kw = gaps_kw[peer.name]
+            own_kw = step_kw / max(sum(other_kw * gap_kw > 0 for other_kw in gaps_kw.values()), 1)
+            peer.pinned_kw = None if abs(gap_kw) <= own_kw else peer.pinned_kw + math.copysign(own_kw, gap_kw)
 
 
 class MeritOrderDispatch(Controller):
@@ -287,14 +297,9 @@ class MeritOrderDispatch(Controller):
         ideal = merit_order(self.offers, wanted_kw, limits, firm)
         rate_kw_per_s = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0)
         step_kw = rate_kw_per_s * self.review_period_ms / 1000 if move_on else 0.0
-        pinned = {}
-        for peer in responsive:
-            if peer.pinned_kw is not None and not peer.overdue:
-                gap_kw = ideal[peer.name] - peer.pinned_kw
-                peer.pinned_kw = None if abs(gap_kw) <= step_kw else peer.pinned_kw + math.copysign(step_kw, gap_kw)
-            if peer.pinned_kw is not None:
-                pinned[peer.name] = peer.pinned_kw
-                del limits[peer.name]
+        _hand_back([peer for peer in responsive if not peer.overdue], ideal, step_kw)
+        pinned = {peer.name: peer.pinned_kw for peer in responsive if peer.pinned_kw is not None}
+        limits = {name: kw for name, kw in limits.items() if name not in pinned}
         shares = pinned | merit_order(self.offers, wanted_kw - sum(pinned.values()), limits, firm)
         if abs(sum(shares.values()) - sum(ideal.values())) < 1e-6:
             return shares

@@ -15,13 +15,15 @@ from aggbench.scenarios.tc17.settings import DispatchSettings
 
 
 class Script:
-    """Two ideal aggregators, `a` the cheaper, on links with no delay that a test can cut."""
+    """Two ideal aggregators, `a` the cheaper, on links with no delay that a test can cut. `c` is cheaper still."""
 
-    def __init__(self, demand_kw, **settings):
+    def __init__(self, demand_kw, third_kw=0, **settings):
         offers = [{"aggregator": "a", "volume_kw": 80, "price": 1}, {"aggregator": "b", "volume_kw": 100, "price": 2}]
+        offers += [{"aggregator": "c", "volume_kw": third_kw, "price": 0.5}] if third_kw else []
+        names = [offer["aggregator"] for offer in offers]
         settings = DispatchSettings(**{"recovery": True} | settings).resolved() | {"offers": offers}
         self.unit = MeritOrderDispatch(Context("dispatch", settings))
-        self.now_ms, self.kw, self.seq = 0, {"a": 0.0, "b": 0.0}, {"a": -1, "b": -1}
+        self.now_ms, self.kw, self.seq = 0, dict.fromkeys(names, 0.0), dict.fromkeys(names, -1)
         self.deaf, self.mute, self.events, self.told, self.totals, self.orders = set(), set(), [], [], [], []
         self.do(self.unit.on_start(0))
         self.request(demand_kw)
@@ -79,6 +81,21 @@ def test_a_hand_back_waits_for_an_overdue_ack():
     script.cut("a")
     script.wait(6)
     assert min(script.totals[-600:]) == pytest.approx(57)
+
+
+def test_two_that_return_together_share_the_hand_back():
+    script = Script(demand_kw=100, third_kw=40)
+    for name in "ac":
+        script.cut(name)
+        script.kw[name] = 0.0
+    script.wait(8)
+    script.heal()
+    script.wait(5)
+    assert 0 < script.kw["a"] == script.kw["c"] < 20
+    for name in "ac":
+        script.cut(name)
+    script.wait(6)
+    assert min(script.totals[-600:]) == pytest.approx(95)
 
 
 def test_a_cut_off_aggregator_is_not_replaced_twice():

@@ -28,6 +28,11 @@ FOUND = {
         [("crash", "aggregator-2", at_s, length_s) for at_s, length_s in
          [(16.598, 11.171), (30.673, 11.171), (50.306, 28.026), (84.015, 11.171), (100.869, 11.171), (117.723, 14.59)]],
     ),
+    "two that return together share one step of the hand-back": (
+        "tc17-ts2", 223, [[0, 87], [20, 50], [120, 220]],
+        [("cut" if n in (3, 6) else "crash", ["aggregator-1", "aggregator-2"], at_s, 11.287)
+         for n, at_s in enumerate([31.483, 45.084, 58.686, 73.27, 85.888, 99.489, 113.091])],
+    ),
     "an LC that is cut off does not make up for members who still deliver": (
         "tc17-elected", 822, [[0, 82]],
         [("cut", "aggregator-1/lc", 17.179, 6.175), ("cut-up", "aggregator-1/lc", 25.526, 14.522),
