@@ -55,7 +55,7 @@ class Found:
 
     @property
     def story(self) -> str:
-        faults = ", and ".join(map(_told, self.trial.strikes)) or "no fault strikes"
+        faults = _told_faults(self.trial.strikes) or "no fault strikes"
         if self.trial.transport == "tcp":
             faults += ", over TCP"
         when = "" if self.at_s is None else f" at {self.at_s:g} s"
@@ -200,7 +200,20 @@ class HuntOutcome:
         return said
 
 
-def _told(strike: Strike) -> str:
+def _told_faults(strikes: Sequence[Strike]) -> str:
+    """Faults that differ only in when they start are told together."""
+    starts: dict[tuple[str, float], list[str]] = {}
+    for strike in strikes:
+        starts.setdefault((_what_happens(strike), strike.duration_s), []).append(f"{strike.at_s:g} s")
+    return ", and ".join(
+        f"{what} at {times[0]} for {duration_s:g} s"
+        if len(times) == 1
+        else f"{what} for {duration_s:g} s at {', '.join(times[:-1])} and {times[-1]}"
+        for (what, duration_s), times in starts.items()
+    )
+
+
+def _what_happens(strike: Strike) -> str:
     verb = {
         "cut": "is cut off",
         "cut-up": "cannot send",
@@ -211,7 +224,7 @@ def _told(strike: Strike) -> str:
         "partition": "is parted from the rest",
     }[strike.kind]
     who = f"each of {strike.target}" if len(strike.target.names) > 1 else strike.target
-    return f"{who} {verb} at {strike.at_s:g} s for {strike.duration_s:g} s"
+    return f"{who} {verb}"
 
 
 def _told_demand(trial: Trial) -> str:

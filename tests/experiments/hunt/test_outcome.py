@@ -84,6 +84,16 @@ def test_a_finding_keeps_the_users_options_as_they_are(tmp_path):
     assert kept == {"x y": {"none": {}}, "rows": [{"a/units": []}]}
 
 
+def test_a_fault_that_comes_again_and_again_is_told_once(arena):
+    target = arena.targets["aggregator"][0]
+    strikes = [Strike("crash", target, at_s, 5) for at_s in (20, 30.5, 41)] + [Strike("crash", target, 60, 1)]
+    sighting = Sighting(Verdict({"runs": Check("failed", "It raised")}, {}).data())
+    story = Found("runs", 1, Trial(0, ((0, 10),), tuple(strikes), 100), sighting, Path("found-1.toml")).story
+    assert story.startswith(
+        "If aggregator-1 crashes for 5 s at 20 s, 30.5 s and 41 s, and aggregator-1 crashes at 60 s for 1 s, while"
+    )
+
+
 def test_marks_get_a_line_each_in_the_order_of_time():
     layout = figure("", [], "", marks={"calm fails": 3, "a": 1, "b": 1.1, "never": None})["layout"]
     assert {note["text"]: note["yshift"] for note in layout["annotations"]} == {"a": 0, "b": 16, "calm fails": 32}
