@@ -12,7 +12,7 @@ With `recovery`, it meets each fault so:
 - If it heals within `permanent_after_s`, the others cover meanwhile. After a handshake, the aggregator is moved back
   by 5 % of the demand a second, and no further while an ack is overdue. Several that return share that rate.
 - If it lasts, the aggregator is struck from the list and the DSO is told. It returns after `hold_off_s` of steady
-  handshakes.
+  handshakes. One that goes unanswered meanwhile is soon repeated, so that mere loss does not start the hold-off anew.
 - A one-way cut, a crash, loss and a long delay are met likewise, since a missing ack counts as silence. Stale and
   repeated messages change nothing.
 - If the others cannot cover the demand, up or down, or the meter shows that they do not, it reports a shortfall.
@@ -32,7 +32,7 @@ from aggbench.controllers.dispatch.detectors import PhiDetector, TimeoutDetector
 from aggbench.controllers.dispatch.merit import merit_order
 from aggbench.controllers.dispatch.metering import ShareEstimator
 
-RETRY_MS = 500
+RETRY_MS = 500  # for an order; half of that for a handshake in the hold-off
 REVIEW_MS = 1000
 DEAD_BAND = 0.01  # of the demand: smaller changes in the silent share are not passed on
 DEAD_BAND_FLOOR_KW = 0.1
@@ -162,6 +162,9 @@ class MeritOrderDispatch(Controller):
         for peer in self._responsive():
             if peer.unacked_since_ms is not None and now_ms >= peer.retry_ms:
                 yield self._activate(now_ms, peer)
+        for peer in filter(self._owes_handshake, self.peers.values()):
+            if now_ms >= peer.retry_ms:
+                yield self._probe(now_ms, peer)
         self._set_timer()
 
     def _on_request(self, now_ms: int, seq: int, kw: float) -> Iterator[Message | Event]:
@@ -326,7 +329,13 @@ class MeritOrderDispatch(Controller):
         peer.seq = self._next_seq(now_ms)
         peer.probes = {seq: sent for seq, sent in peer.probes.items() if now_ms - sent < self.timeout_ms}
         peer.probes[peer.seq] = now_ms
+        peer.retry_ms = now_ms + max(self.retry_ms // 2, self.round_trip_ms, 1)
         return Message(peer.name, "activate", {"seq": peer.seq, "kw": peer.reported_kw, "keep": True})
+
+    def _owes_handshake(self, peer: Peer) -> bool:
+        """Tell whether it is in its hold-off, has not answered the last handshake, and still could in time."""
+        held_off = peer.standing is Standing.STRUCK and peer.steady_since_ms is not None
+        return held_off and peer.seq in peer.probes and peer.retry_ms < peer.acked_ms + self.timeout_ms
 
     def _next_seq(self, now_ms: int) -> int:
         """Number orders by the clock, so that the numbers still rise after our own restart."""
@@ -361,6 +370,8 @@ class MeritOrderDispatch(Controller):
                     due.append(peer.retry_ms)
             elif peer.standing is Standing.UNRESPONSIVE:
                 due.append(peer.lost_ms + self.permanent_ms)
+            elif self._owes_handshake(peer):
+                due.append(peer.retry_ms)
         self.wake_ms = min(due)
 
     def _detector(self, now_ms: int) -> TimeoutDetector | PhiDetector:

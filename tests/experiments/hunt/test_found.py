@@ -33,6 +33,10 @@ FOUND = {
         [("cut" if n in (3, 6) else "crash", ["aggregator-1", "aggregator-2"], at_s, 11.287)
          for n, at_s in enumerate([31.483, 45.084, 58.686, 73.27, 85.888, 99.489, 113.091])],
     ),
+    "mere loss does not start a hold-off anew": (
+        "tc17-ts2", 569, [[0, 74], [80, 220]],
+        [("loss", "aggregator-2", 9, 90, {"loss": 0.3}), ("cut", "aggregator-2", 15.6, 30)],
+    ),
     "an LC that is cut off does not make up for members who still deliver": (
         "tc17-elected", 822, [[0, 82]],
         [("cut", "aggregator-1/lc", 17.179, 6.175), ("cut-up", "aggregator-1/lc", 25.526, 14.522),
