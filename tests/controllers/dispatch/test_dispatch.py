@@ -164,6 +164,24 @@ def test_a_struck_aggregator_returns_only_after_an_unbroken_hold_off():
     assert script.verdicts()[-1] == "responsive" and script.told[-1]["struck"] == []
 
 
+def test_a_lost_handshake_in_the_hold_off_is_repeated():
+    script = Script(demand_kw=60)
+    script.cut("a")
+    script.wait(35.1)
+    script.heal()
+    script.wait(3)
+    for _ in range(6):  # it hears for a moment every four seconds, and never at a review
+        script.deaf.add("a")
+        script.wait(3.2)
+        script.heal()
+        script.wait(0.5)
+        script.deaf.add("a")
+        script.wait(0.3)
+    script.heal()
+    script.wait(6)
+    assert script.verdicts() == ["unresponsive", "permanent", "responsive"]
+
+
 @pytest.mark.parametrize(("demand_kw", "shortfall_kw"), [(190, 30), (10, -50)])
 def test_what_the_rest_cannot_cover_is_reported(demand_kw, shortfall_kw):
     script = Script(demand_kw=60)
