@@ -103,8 +103,8 @@ class Portfolio:
         self.obeyed_ms[excused] = now_ms
         self.judged_kw = np.where(excused, self.share_kw, self.judged_kw)
         self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
-        if self.probed is not None:
-            self._judge_trial(now_ms, self.probed, obeying[self.probed])
+        if self.probed is not None:  # until a restarted aggregator has a volume it sends no share, and none is followed
+            self._judge_trial(now_ms, self.probed, obeying[self.probed] and self.share_kw[self.probed] > 0)
         heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside(now_ms)
         self.held = ~heard & ~aside  # it may still hear us, and must not be released while it is counted on
         usable, self.probed = heard & ~aside, self._to_probe(heard & aside) if aside.any() else None

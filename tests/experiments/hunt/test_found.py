@@ -20,6 +20,11 @@ FOUND = {
         "tc17-ts2", 363, [[0, 64], [80, 230]],
         [("cut-down", "aggregator-1/units", 15, 75), ("crash", "aggregator-1", 54, 0.1)],
     ),
+    "a trial that was never sent is not passed": (
+        "tc17-ts2", 855, [[0, 140]],
+        [("cut-down", "aggregator-1/units", 16.661, 151.23), ("crash", "dispatch", 47.821, 3),
+         ("crash", "aggregator-1", 47.929, 0.1)],
+    ),
     "a shortfall that is reported just after a rise is no false one": (
         "tc17-ts2", 658, [[0, 95], [80, 0], [100, 92], [130, 220]], [("cut", "aggregator-2", 16, 85)],
     ),
