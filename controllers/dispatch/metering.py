@@ -16,7 +16,7 @@ class ShareEstimator:
 
     A report that bears no time may be up to `stale_ms` old. All that is known of its sender's delivery then is that it
     lies among what it has lately reported and been ordered, so the silent share is corrected only as far as that
-    requires.
+    requires. Readings that have grown stale may lag by any time, so there the order in force counts however old it is.
     """
 
     def __init__(self, stale_ms: int) -> None:
@@ -24,6 +24,7 @@ class ShareEstimator:
         self._meter: Readings = deque(maxlen=HISTORY)
         self._reports: defaultdict[str, Readings] = defaultdict(lambda: deque(maxlen=HISTORY))
         self._hints: defaultdict[str, Readings] = defaultdict(lambda: deque(maxlen=HISTORY))
+        self._ordered_kw: dict[str, float] = {}
 
     @property
     def metered(self) -> tuple[int, float] | None:
@@ -35,8 +36,12 @@ class ShareEstimator:
     def note_report(self, name: str, measured_ms: int, kw: float) -> None:
         _note(self._reports[name], measured_ms, kw)
 
+    def note_order(self, name: str, now_ms: int, kw: float) -> None:
+        self._ordered_kw[name] = kw
+        self.note_hint(name, now_ms, kw)
+
     def note_hint(self, name: str, now_ms: int, kw: float) -> None:
-        """Note an order, or a report that bears no time."""
+        """Note a report that bears no time."""
         if not math.isnan(kw):
             self._hints[name].append((now_ms, kw))
 
@@ -48,16 +53,21 @@ class ShareEstimator:
             if self._reports[name] and self._reports[name][-1][0] >= oldest_ms:
                 timed.append(self._reports[name])
             else:
-                untimed.append(self._hints[name])
-        if not all(untimed):  # nothing at all is known of one
+                untimed.append(name)
+        if not all(self._hints[name] for name in untimed):  # nothing at all is known of one
             return guess_kw
         covered_ms = min((readings[-1][0] for readings in timed), default=math.inf) + SAME_INSTANT_MS
         for measured_ms, kw in reversed(self._meter):
             if measured_ms <= covered_ms:
                 left_kw = kw - sum(_at(readings, measured_ms) for readings in timed)
-                lately = [_since(hints, measured_ms - self._stale_ms) for hints in untimed]
+                lately = [self._possible_kw(name, measured_ms) for name in untimed]
                 return min(max(guess_kw, left_kw - sum(map(max, lately))), left_kw - sum(map(min, lately)))
         return guess_kw
+
+    def _possible_kw(self, name: str, measured_ms: int) -> list[float]:
+        lately_kw = _since(self._hints[name], measured_ms - self._stale_ms)
+        lagging = self._reports[name] and name in self._ordered_kw
+        return [*lately_kw, self._ordered_kw[name]] if lagging else lately_kw
 
 
 def _since(readings: Readings, time_ms: int) -> list[float]:

@@ -312,7 +312,7 @@ class MeritOrderDispatch(Controller):
 
     def _order(self, now_ms: int, peer: Peer, kw: float) -> Message:
         peer.ordered_kw, peer.ordered_ms, peer.seq = kw, now_ms, self._next_seq(now_ms)
-        self.estimator.note_hint(peer.name, now_ms, kw)
+        self.estimator.note_order(peer.name, now_ms, kw)
         if self.recovery:
             peer.unacked[peer.seq] = now_ms
         return self._activate(now_ms, peer)

@@ -68,6 +68,10 @@ FOUND = {
         [("crash", "aggregator-2/units", 15, 60), ("delay", "aggregator-3/units", 43, 40, {"delay_ms": 4000}),
          ("delay", "aggregator-3/units", 99, 40, {"delay_ms": 4000})],
     ),
+    "an order that late readings do not show yet is not blamed on the silent": (
+        "tc17-ts2", 64, [[0, 170], [50, 23]],
+        [("crash", "aggregator-3", 18, 50), ("delay", "aggregator-2/units", 50, 50, {"delay_ms": 4500})],
+    ),
     "readings that have stopped do not freeze the silent share": (
         "tc17-ts2", 471, [[0, 200], [60, 27]],
         [("crash", "aggregator-1", 58.4, 29.1), ("cut-up", "aggregator-3/units", 58.7, 68.1)],
