@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Mapping
 from itertools import takewhile
 
 HISTORY = 600
@@ -17,6 +17,7 @@ class ShareEstimator:
     A report that bears no time may be up to `stale_ms` old. All that is known of its sender's delivery then is that it
     lies among what it has lately reported and been ordered, so the silent share is corrected only as far as that
     requires. Readings that have grown stale may lag by any time, so there the order in force counts however old it is.
+    A meter reading that is newer than the others' readings is used in the same way: to wait for theirs costs a second.
     """
 
     def __init__(self, stale_ms: int) -> None:
@@ -24,7 +25,6 @@ class ShareEstimator:
         self._meter: Readings = deque(maxlen=HISTORY)
         self._reports: defaultdict[str, Readings] = defaultdict(lambda: deque(maxlen=HISTORY))
         self._hints: defaultdict[str, Readings] = defaultdict(lambda: deque(maxlen=HISTORY))
-        self._ordered_kw: dict[str, float] = {}
 
     @property
     def metered(self) -> tuple[int, float] | None:
@@ -36,38 +36,41 @@ class ShareEstimator:
     def note_report(self, name: str, measured_ms: int, kw: float) -> None:
         _note(self._reports[name], measured_ms, kw)
 
-    def note_order(self, name: str, now_ms: int, kw: float) -> None:
-        self._ordered_kw[name] = kw
-        self.note_hint(name, now_ms, kw)
-
     def note_hint(self, name: str, now_ms: int, kw: float) -> None:
-        """Note a report that bears no time."""
+        """Note an order, or a report that bears no time."""
         if not math.isnan(kw):
             self._hints[name].append((now_ms, kw))
 
-    def unreported_kw(self, reporting: Iterable[str], guess_kw: float) -> float:
-        """Return the metered delivery less that of `reporting`: the guess, moved as far as the readings demand."""
-        timed, untimed = [], []
-        oldest_ms = self._meter[-1][0] - self._stale_ms if self._meter else 0  # or it has lost touch with its units
-        for name in reporting:
-            if self._reports[name] and self._reports[name][-1][0] >= oldest_ms:
-                timed.append(self._reports[name])
-            else:
-                untimed.append(name)
-        if not all(self._hints[name] for name in untimed):  # nothing at all is known of one
-            return guess_kw
-        covered_ms = min((readings[-1][0] for readings in timed), default=math.inf) + SAME_INSTANT_MS
-        for measured_ms, kw in reversed(self._meter):
-            if measured_ms <= covered_ms:
-                left_kw = kw - sum(_at(readings, measured_ms) for readings in timed)
-                lately = [self._possible_kw(name, measured_ms) for name in untimed]
-                return min(max(guess_kw, left_kw - sum(map(max, lately))), left_kw - sum(map(min, lately)))
-        return guess_kw
+    def unreported_kw(self, orders_kw: Mapping[str, float], guess_kw: float) -> float:
+        """Return the silent share: the guess, moved as far as the readings demand.
 
-    def _possible_kw(self, name: str, measured_ms: int) -> list[float]:
+        `orders_kw` holds the order in force for each aggregator that is not silent.
+        """
+        if not self._meter:
+            return guess_kw
+        newest = self._meter[-1]
+        oldest_ms = newest[0] - self._stale_ms  # or it has lost touch with its units
+        timed = [name for name in orders_kw if self._reports[name] and self._reports[name][-1][0] >= oldest_ms]
+        if not all(self._hints[name] for name in orders_kw):  # nothing at all is known of one
+            return guess_kw
+        covered_ms = min((self._reports[name][-1][0] for name in timed), default=math.inf) + SAME_INSTANT_MS
+        covered = next((reading for reading in reversed(self._meter) if reading[0] <= covered_ms), None)
+        if covered:
+            guess_kw = self._fitted_kw(guess_kw, covered, orders_kw, timed)
+        return guess_kw if covered == newest else self._fitted_kw(guess_kw, newest, orders_kw, timed=[])
+
+    def _fitted_kw(
+        self, guess_kw: float, reading: tuple[int, float], orders_kw: Mapping[str, float], timed: list[str]
+    ) -> float:
+        """Move the guess until it fits a meter reading, for whose instant the readings of `timed` are in."""
+        measured_ms, kw = reading
+        left_kw = kw - sum(_at(self._reports[name], measured_ms) for name in timed)
+        lately = [self._possible_kw(name, measured_ms, orders_kw[name]) for name in orders_kw if name not in timed]
+        return min(max(guess_kw, left_kw - sum(map(max, lately))), left_kw - sum(map(min, lately)))
+
+    def _possible_kw(self, name: str, measured_ms: int, ordered_kw: float) -> list[float]:
         lately_kw = _since(self._hints[name], measured_ms - self._stale_ms)
-        lagging = self._reports[name] and name in self._ordered_kw
-        return [*lately_kw, self._ordered_kw[name]] if lagging else lately_kw
+        return [*lately_kw, ordered_kw] if self._reports[name] else lately_kw
 
 
 def _since(readings: Readings, time_ms: int) -> list[float]:

@@ -38,6 +38,7 @@ DEAD_BAND = 0.01  # of the demand: smaller changes in the silent share are not p
 DEAD_BAND_FLOOR_KW = 0.1
 UNMET, UNMET_FLOOR_KW = 0.03, 0.5  # of the demand: a meter reading that is further off does not meet it
 UNMET_TIMEOUTS = 3  # how long that may last before the DSO is told
+FADING, FADING_MS = 0.75, 3500  # below that part of the least silent share, it is written off for so long
 HAND_BACK_PER_S = 0.05  # of the demand: how fast a returned aggregator moves to its merit-order share
 
 
@@ -79,13 +80,19 @@ class Peer:
 
 
 def _hand_back(peers: list[Peer], ideal_kw: Mapping[str, float], step_kw: float) -> None:
-    """Those that move the same way share the step: if they all fail again at once, no more than that is lost."""
-    gaps_kw = {peer.name: ideal_kw[peer.name] - peer.pinned_kw for peer in peers if peer.pinned_kw is not None}
-    for peer in peers:
-        if peer.pinned_kw is not None:
-            gap_kw = gaps_kw[peer.name]
-            own_kw = step_kw / max(sum(other_kw * gap_kw > 0 for other_kw in gaps_kw.values()), 1)
-            peer.pinned_kw = None if abs(gap_kw) <= own_kw else peer.pinned_kw + math.copysign(own_kw, gap_kw)
+    """Move those that have returned by one step between them: if they all fail again at once, no more is lost.
+
+    They arrive together, since one that was let go early would be given all that the others still lack, at a stroke.
+    """
+    pinned_kw = {peer.name: peer.pinned_kw for peer in peers if peer.pinned_kw is not None}
+    moving = [peer for peer in peers if peer.name in pinned_kw and not peer.overdue]
+    gaps_kw = [ideal_kw[peer.name] - pinned_kw[peer.name] for peer in moving]
+    way_kw = max(sum(kw for kw in gaps_kw if kw > 0), -sum(kw for kw in gaps_kw if kw < 0))
+    for peer, gap_kw in zip(moving, gaps_kw, strict=True):
+        if way_kw > step_kw:
+            peer.pinned_kw = pinned_kw[peer.name] + gap_kw * step_kw / way_kw
+        else:
+            peer.pinned_kw = ideal_kw[peer.name] if len(moving) < len(pinned_kw) else None
 
 
 class MeritOrderDispatch(Controller):
@@ -114,6 +121,7 @@ class MeritOrderDispatch(Controller):
         self.request_seq = self.seq = -1
         self.in_force: tuple[int, float] | None = None  # the request, as the meter last gave it
         self.silent_kw = 0.0
+        self.holding_ms = 0  # when the silent share was last seen not to be dying away
         self.shortfall_kw = 0.0
         self.met_ms = 0  # when the meter last showed the demand met
         self.recovering = False
@@ -122,7 +130,7 @@ class MeritOrderDispatch(Controller):
     def on_start(self, now_ms: int) -> Actions:
         for name in dict.fromkeys(offer["aggregator"] for offer in self.offers):
             self.peers[name] = Peer(name, self._detector(now_ms), now_ms)
-        self.review_ms = next_multiple(now_ms, self.review_period_ms)
+        self.review_ms = self._next_review_ms(now_ms)
         actions: list[Message | Event] = [Event("state", "service delivery")]
         if "request" in self.context.store:
             actions += self._on_request(now_ms, *self.context.store["request"])
@@ -157,7 +165,7 @@ class MeritOrderDispatch(Controller):
                 yield self._tell_dso()
                 yield from self._state()
         if now_ms >= self.review_ms:
-            self.review_ms = next_multiple(now_ms, self.review_period_ms)
+            self.review_ms = self._next_review_ms(now_ms)
             yield from self._review(now_ms)
         for peer in self._responsive():
             if peer.unacked_since_ms is not None and now_ms >= peer.retry_ms:
@@ -260,7 +268,7 @@ class MeritOrderDispatch(Controller):
             return
         responsive = self._responsive()
         self.silent_kw = self._silent_kw(responsive)
-        wanted_kw = self.demand_kw - self.silent_kw
+        wanted_kw = self.demand_kw - self._counted_on_kw(now_ms)
         handing_back = any(peer.pinned_kw is not None for peer in responsive)
         shares = self._plan(wanted_kw, responsive, move_on=not everyone)
         dead_band_kw = self._dead_band_kw()
@@ -283,14 +291,23 @@ class MeritOrderDispatch(Controller):
         """A cut-off aggregator goes on delivering and a crashed one does not: only the meter can tell."""
         if len(responsive) == len(self.peers):
             return 0.0
-        return self.estimator.unreported_kw((peer.name for peer in responsive), self.silent_kw)
+        return self.estimator.unreported_kw({peer.name: peer.ordered_kw for peer in responsive}, self.silent_kw)
+
+    def _counted_on_kw(self, now_ms: int) -> float:
+        """A silent share that falls below what any one of them held is dying away: cover it all, not fall by fall."""
+        held_kw = [peer.delivered_kw for peer in self.peers.values() if peer.standing is not Standing.RESPONSIVE]
+        least_kw = min((kw for kw in held_kw if kw > self._unmet_band_kw()), default=0.0)
+        if self.silent_kw >= FADING * least_kw:
+            self.holding_ms = now_ms
+            return self.silent_kw
+        return min(self.silent_kw, 0.0) if now_ms - self.holding_ms <= FADING_MS else self.silent_kw
 
     def _unmet_kw(self, now_ms: int) -> float:
         """Return what the meter shows to be missing of the demand, once that has lasted."""
         if not self.recovery or self.demand_kw is None or not self.estimator.metered:
             return 0.0
         measured_ms, kw = self.estimator.metered
-        if abs(self.demand_kw - kw) <= max(UNMET * self.demand_kw, UNMET_FLOOR_KW):
+        if abs(self.demand_kw - kw) <= self._unmet_band_kw():
             self.met_ms = now_ms
         return self.demand_kw - kw if measured_ms - self.met_ms > UNMET_TIMEOUTS * self.timeout_ms else 0.0
 
@@ -300,7 +317,7 @@ class MeritOrderDispatch(Controller):
         ideal = merit_order(self.offers, wanted_kw, limits, firm)
         rate_kw_per_s = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0)
         step_kw = rate_kw_per_s * self.review_period_ms / 1000 if move_on else 0.0
-        _hand_back([peer for peer in responsive if not peer.overdue], ideal, step_kw)
+        _hand_back(responsive, ideal, step_kw)
         pinned = {peer.name: peer.pinned_kw for peer in responsive if peer.pinned_kw is not None}
         limits = {name: kw for name, kw in limits.items() if name not in pinned}
         shares = pinned | merit_order(self.offers, wanted_kw - sum(pinned.values()), limits, firm)
@@ -312,7 +329,7 @@ class MeritOrderDispatch(Controller):
 
     def _order(self, now_ms: int, peer: Peer, kw: float) -> Message:
         peer.ordered_kw, peer.ordered_ms, peer.seq = kw, now_ms, self._next_seq(now_ms)
-        self.estimator.note_order(peer.name, now_ms, kw)
+        self.estimator.note_hint(peer.name, now_ms, kw)
         if self.recovery:
             peer.unacked[peer.seq] = now_ms
         return self._activate(now_ms, peer)
@@ -351,8 +368,15 @@ class MeritOrderDispatch(Controller):
     def _dead_band_kw(self) -> float:
         return max(DEAD_BAND * (self.demand_kw or 0.0), DEAD_BAND_FLOOR_KW)
 
+    def _unmet_band_kw(self) -> float:
+        return max(UNMET * (self.demand_kw or 0.0), UNMET_FLOOR_KW)
+
     def _responsive(self) -> list[Peer]:
         return [peer for peer in self.peers.values() if peer.standing is Standing.RESPONSIVE]
+
+    def _next_review_ms(self, now_ms: int) -> int:
+        """Review a little after the meter is read, or each review would just miss a reading and act on the last."""
+        return next_multiple(now_ms, self.review_period_ms, self.review_period_ms // 10)
 
     def _deadline_ms(self, peer: Peer) -> int:
         if peer.unacked_since_ms is None:

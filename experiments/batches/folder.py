@@ -19,7 +19,7 @@ from aggbench.formats.files import REPORT, output_folder, read_text
 from aggbench.scenarios.engine.template import toml_value
 
 FORMAT, FORMAT_VERSION = "aggbench-batch", 1
-RESULTS_REVISION = 8  # raise it with any change by which the same scenario and seed give other results
+RESULTS_REVISION = 9  # raise it with any change by which the same scenario and seed give other results
 # By an earlier revision: what shipped scenarios have come to set since. That makes no design another one.
 SHIPPED_SINCE = {1: {"setting baseload.trend": "0.08", "setting baseload.sudden": "0.7"}}
 HEADER, JOURNAL, TABLE, RUNS, LOCK = "batch.json", "journal.jsonl", "runs.csv", "runs", ".lock"

@@ -12,7 +12,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "my_aggregator.py"
 
 
 def test_the_successor_takes_over_before_the_dispatch_unit_notices(simulate, browser, tmp_path):
-    run = simulate("tc17-elected", SMALL)
+    run = simulate("tc17-elected", SMALL | {"faults.main.at_s": 35})  # the leases end between two requests
     found, log = run.metrics, run.messages
     assert found["takeover_s"] < 1.5 and found["takeover_s"] < found["link_s"] < 3
     assert (found["detection_s"], found["false_alarms"], found["false_elections"]) == (None, 0, 0)

@@ -91,11 +91,39 @@ def test_two_that_return_together_share_the_hand_back():
     script.wait(8)
     script.heal()
     script.wait(5)
-    assert 0 < script.kw["a"] == script.kw["c"] < 20
+    assert 0 < script.kw["c"] < 20 and script.kw["a"] / script.kw["c"] == pytest.approx(60 / 40)
     for name in "ac":
         script.cut(name)
     script.wait(6)
     assert min(script.totals[-600:]) == pytest.approx(95)
+
+
+@pytest.mark.parametrize("third_kw", [10, 40, 90])
+def test_no_second_of_a_joint_hand_back_moves_more_than_one_step(third_kw):
+    script = Script(demand_kw=100, third_kw=third_kw)
+    for name in "ac":
+        script.cut(name)
+        script.kw[name] = 0.0
+    script.wait(8)
+    script.heal()
+    covered_kw = []
+    for _ in range(25):
+        covered_kw.append(script.kw["b"])
+        script.wait(1)
+    assert max(before - after for before, after in pairwise(covered_kw)) == pytest.approx(5)
+    assert script.kw == {"a": min(80, 100 - third_kw), "b": max(20 - third_kw, 0), "c": third_kw}
+
+
+@pytest.mark.parametrize(("left_kw", "at_first_kw"), [(12, 60), (50, 10)])
+def test_a_silent_share_that_collapses_is_written_off_until_the_meter_shows_that_the_rest_stays(left_kw, at_first_kw):
+    script = Script(demand_kw=60)
+    script.cut("a")
+    script.wait(10)
+    script.kw["a"] = left_kw
+    script.wait(2)
+    assert script.kw["b"] == at_first_kw
+    script.wait(8)
+    assert script.kw["b"] == 60 - left_kw
 
 
 def test_a_cut_off_aggregator_is_not_replaced_twice():

@@ -38,6 +38,14 @@ FOUND = {
         [("cut" if n in (3, 6) else "crash", ["aggregator-1", "aggregator-2"], at_s, 11.287)
          for n, at_s in enumerate([31.483, 45.084, 58.686, 73.27, 85.888, 99.489, 113.091])],
     ),
+    "each of many crashes is covered within seconds": (
+        "tc17-ts2", 0, [[0, 110]],
+        [("crash", ["aggregator-1", "aggregator-2"], round(22.03 + 26.59 * n, 2), 11.37) for n in range(7)],
+    ),
+    "one that is back at its share takes on no more while another is on its way": (
+        "tc17-ts2", 23, [[0, 60]],
+        [("crash", ["aggregator-1", "aggregator-2"], round(26.49 + 25.72 * n, 2), 15.48) for n in range(7)],
+    ),
     "mere loss does not start a hold-off anew": (
         "tc17-ts2", 569, [[0, 74], [80, 220]],
         [("loss", "aggregator-2", 9, 90, {"loss": 0.3}), ("cut", "aggregator-2", 15.6, 30)],
