@@ -13,6 +13,7 @@ With `recovery`, it meets each fault so:
   by 5 % of the demand a second, and no further while an ack is overdue. Several that return share that rate.
 - If it lasts, the aggregator is struck from the list and the DSO is told. It returns after `hold_off_s` of steady
   handshakes. One that goes unanswered meanwhile is soon repeated, so that mere loss does not start the hold-off anew.
+  If its units drop out meanwhile and the others can cover, the handshake lowers it to what it can steadily give.
 - A one-way cut, a crash, loss and a long delay are met likewise, since a missing ack counts as silence. Stale and
   repeated messages change nothing.
 - If the others cannot cover the demand, up or down, or the meter shows that they do not, it reports a shortfall.
@@ -38,7 +39,8 @@ DEAD_BAND = 0.01  # of the demand: smaller changes in the silent share are not p
 DEAD_BAND_FLOOR_KW = 0.1
 UNMET, UNMET_FLOOR_KW = 0.03, 0.5  # of the demand: a meter reading that is further off does not meet it
 UNMET_TIMEOUTS = 3  # how long that may last before the DSO is told
-FADING, FADING_MS = 0.75, 3500  # below that part of the least silent share, it is written off for so long
+FADING = 0.75  # of the least that a silent aggregator held: with less from them all, none holds its volume
+FADING_MS = 3500  # how long a share that is dying away is written off, before the meter is believed again
 HAND_BACK_PER_S = 0.05  # of the demand: how fast a returned aggregator moves to its merit-order share
 
 
@@ -73,6 +75,11 @@ class Peer:
     steady_since_ms: int | None = None  # since when handshakes have succeeded without a break
     pinned_kw: float | None = None  # its share while it is being taken back
     overdue: bool = False  # at the last review, an order had waited for its ack for more than a round trip
+
+    @property
+    def steady_kw(self) -> float:
+        """What it can give without the units that have lately dropped out."""
+        return min(self.available_kw, self.firm_kw)
 
     @property
     def unacked_since_ms(self) -> int | None:
@@ -121,7 +128,7 @@ class MeritOrderDispatch(Controller):
         self.request_seq = self.seq = -1
         self.in_force: tuple[int, float] | None = None  # the request, as the meter last gave it
         self.silent_kw = 0.0
-        self.holding_ms = 0  # when the silent share was last seen not to be dying away
+        self.holding = 0, 0.0  # when the silent share was last seen not to be dying away, and what it was
         self.shortfall_kw = 0.0
         self.met_ms = 0  # when the meter last showed the demand met
         self.recovering = False
@@ -257,7 +264,7 @@ class MeritOrderDispatch(Controller):
             elif peer.forgot and peer.unacked_since_ms is None:
                 peer.forgot = False
                 yield self._order(now_ms, peer, peer.ordered_kw)
-            over = peer.ordered_kw > min(peer.available_kw, peer.firm_kw)
+            over = peer.ordered_kw > peer.steady_kw
             unsettled |= peer.pinned_kw is not None or over or peer.limited
         if unsettled or self.shortfall_kw:
             yield from self._dispatch(now_ms, everyone=False)
@@ -274,7 +281,7 @@ class MeritOrderDispatch(Controller):
         dead_band_kw = self._dead_band_kw()
         moves = [abs(shares[peer.name] - peer.ordered_kw) for peer in responsive]
         for peer, move_kw in zip(responsive, moves, strict=True):
-            peer.limited = shares[peer.name] >= min(peer.available_kw, peer.firm_kw)
+            peer.limited = shares[peer.name] >= peer.steady_kw
             if everyone or (move_kw > 0 and (handing_back or sum(moves) > dead_band_kw)):
                 yield self._order(now_ms, peer, shares[peer.name])
         gap_kw = wanted_kw - sum(shares.values())
@@ -294,13 +301,14 @@ class MeritOrderDispatch(Controller):
         return self.estimator.unreported_kw({peer.name: peer.ordered_kw for peer in responsive}, self.silent_kw)
 
     def _counted_on_kw(self, now_ms: int) -> float:
-        """A silent share that falls below what any one of them held is dying away: cover it all, not fall by fall."""
+        """A silent share that halves at once, to less than any one of them held, is dying away: cover it all now."""
         held_kw = [peer.delivered_kw for peer in self.peers.values() if peer.standing is not Standing.RESPONSIVE]
         least_kw = min((kw for kw in held_kw if kw > self._unmet_band_kw()), default=0.0)
-        if self.silent_kw >= FADING * least_kw:
-            self.holding_ms = now_ms
+        since_ms, before_kw = self.holding
+        if self.silent_kw >= min(FADING * least_kw, before_kw / 2) or now_ms - since_ms > FADING_MS:
+            self.holding = now_ms, self.silent_kw
             return self.silent_kw
-        return min(self.silent_kw, 0.0) if now_ms - self.holding_ms <= FADING_MS else self.silent_kw
+        return min(self.silent_kw, 0.0)
 
     def _unmet_kw(self, now_ms: int) -> float:
         """Return what the meter shows to be missing of the demand, once that has lasted."""
@@ -336,18 +344,29 @@ class MeritOrderDispatch(Controller):
 
     def _activate(self, now_ms: int, peer: Peer) -> Message:
         peer.retry_ms = now_ms + self.retry_ms
-        body = {"seq": peer.seq, "kw": peer.ordered_kw}
+        return self._activation(now_ms, peer, peer.ordered_kw)
+
+    def _activation(self, now_ms: int, peer: Peer, kw: float) -> Message:
+        body = {"seq": peer.seq, "kw": kw}
         if self.order_life_ms:  # TCP would deliver it long after we have bought its share from others
             body["expires_ms"] = now_ms + self.order_life_ms
         return Message(peer.name, "activate", body)
 
     def _probe(self, now_ms: int, peer: Peer) -> Message:
-        """Ask for an ack without changing what the aggregator delivers."""
+        """Ask for an ack, and leave it its volume, unless it is struck and gives that by fits and starts."""
         peer.seq = self._next_seq(now_ms)
         peer.probes = {seq: sent for seq, sent in peer.probes.items() if now_ms - sent < self.timeout_ms}
         peer.probes[peer.seq] = now_ms
         peer.retry_ms = now_ms + max(self.retry_ms // 2, self.round_trip_ms, 1)
+        unsteady = peer.standing is Standing.STRUCK and peer.reported_kw > peer.steady_kw + self._dead_band_kw()
+        if unsteady and self._others_can_cover():
+            return self._activation(now_ms, peer, max(peer.steady_kw, 0.0))
         return Message(peer.name, "activate", {"seq": peer.seq, "kw": peer.reported_kw, "keep": True})
+
+    def _others_can_cover(self) -> bool:
+        demand_kw = self.demand_kw or 0.0
+        shares = merit_order(self.offers, demand_kw, {peer.name: peer.steady_kw for peer in self._responsive()})
+        return sum(shares.values()) + self._dead_band_kw() >= demand_kw
 
     def _owes_handshake(self, peer: Peer) -> bool:
         """Tell whether it is in its hold-off, has not answered the last handshake, and still could in time."""

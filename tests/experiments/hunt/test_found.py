@@ -141,6 +141,14 @@ FOUND = {
     ),
 }  # fmt: skip
 OVER_TCP = {
+    "a struck aggregator is not taken back at a volume that it cannot give": (
+        "tc17-ts2", 276, [[0, 84], [50, 30]],
+        [("cut", "aggregator-3", 16, 40), ("loss", "aggregator-3/units", 42, 50, {"loss": 0.5})],
+    ),
+    "a struck aggregator whose units keep dropping out is relieved of its volume": (
+        "tc17-ts2", 10, [[0, 60], [50, 45]],
+        [("cut", "aggregator-2", 16, 60), ("loss", "aggregator-2/units", 38, 70, {"loss": 0.5})],
+    ),
     "a link is held up behind a delayed message": (
         "tc17-ts2", 37, [[0, 42], [20, 140], [40, 29], [60, 76], [90, 260], [110, 89]],
         [("crash", "aggregator-1/units", 24, 10), ("cut", "aggregator-1", 33.4, 20),
