@@ -1,8 +1,9 @@
 """An aggregator's picture of its units: who reports, who delivers, and how to share a volume among them.
 
 A unit is set aside if it is silent for 4.5 reports, or misses its share for 12 s. If its reports come late, each new
-share gets that time. It stays aside for a minute. Several that are set aside together stay so until one of them follows
-a small set-point, on trial. A report that is over 4.5 reports late counts as lost.
+share gets that time. One that lets go of what it already gave gets half of it, since it is not merely slow. It stays
+aside for a minute. Several that are set aside together stay so until one of them follows a small set-point, on trial.
+A report that is over 4.5 reports late counts as lost.
 
 A unit that comes back from such a trial or silence, or from a shorter silence without its relief, is used last, by the
 dispatch unit too, until its link has been steady for 27 s.
@@ -55,6 +56,7 @@ class Portfolio:
         self.telemetry_ms = telemetry_ms
         self.late = np.zeros(size, dtype=bool)  # whether its last report was over a period old when it came
         self.judged_kw = self.share_kw  # the share from which each unit's grace runs
+        self.reached_kw = np.zeros(size)  # what each gave when its grace began, but no more than any share since
         self.measured_ms = -1
         self.probed: int | None = None
         self.failed_trials = np.zeros(size, dtype=int)
@@ -95,14 +97,19 @@ class Portfolio:
 
     def supervise(self, now_ms: int) -> np.ndarray:
         """Set aside units that are silent or do not deliver, take back the rest, and return who changed."""
-        allowed_kw = MISS * abs(self.share_kw) + self._slack_now_kw()
+        slack_kw = self._slack_now_kw()
+        allowed_kw = MISS * abs(self.share_kw) + slack_kw
         obeying = abs(self.relief_kw - self.share_kw) <= allowed_kw
         excused = obeying | ~self.usable
         if self.late.any():  # on a slow link, each new share needs its own time, and so does a ramp of small steps
             excused |= self.late & (abs(self.share_kw - self.judged_kw) > allowed_kw)
         self.obeyed_ms[excused] = now_ms
         self.judged_kw = np.where(excused, self.share_kw, self.judged_kw)
-        self.aside_until_ms[self.obeyed_ms < now_ms - self.grace_ms] = now_ms + PENALTY_MS
+        self.reached_kw = np.minimum(np.where(excused, self.relief_kw, self.reached_kw), self.share_kw)
+        if not excused.all():
+            let_go = self.relief_kw < (1 - MISS) * self.reached_kw - slack_kw
+            grace_ms = np.where(let_go, max(self.grace_ms / 2, self.gap_ms), self.grace_ms)
+            self.aside_until_ms[self.obeyed_ms < now_ms - grace_ms] = now_ms + PENALTY_MS
         if self.probed is not None:  # until a restarted aggregator has a volume it sends no share, and none is followed
             self._judge_trial(now_ms, self.probed, obeying[self.probed] and self.share_kw[self.probed] > 0)
         heard, aside = self.heard_ms >= now_ms - self.silent_ms, self.aside(now_ms)

@@ -18,20 +18,20 @@ With `recovery`, it meets each fault so:
   repeated messages change nothing.
 - If the others cannot cover the demand, up or down, or the meter shows that they do not, it reports a shortfall.
 
-Its state is "fault recovery" until the others have confirmed, and then "service delivery" again. It stores the demand,
-so a restart does not lose it. It is slower to cover if heartbeats carry no `readings`.
+Its state is "fault recovery" until the others have confirmed, and then "service delivery" again. It is slower to cover
+if heartbeats carry no `readings`. It stores the demand, so a restart does not lose it. After one, it leaves the old
+orders in force until it has heard or given up on each aggregator, or the demand moves.
 """
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import Any
 
 from aggbench.controllers.base import Actions, Context, Controller, Event, Message, next_multiple, to_ms
 from aggbench.controllers.dispatch.detectors import PhiDetector, TimeoutDetector
 from aggbench.controllers.dispatch.merit import merit_order
 from aggbench.controllers.dispatch.metering import ShareEstimator
+from aggbench.controllers.dispatch.peers import Peer, Standing, hand_back
 
 RETRY_MS = 500  # for an order; half of that for a handshake in the hold-off
 REVIEW_MS = 1000
@@ -42,64 +42,6 @@ UNMET_TIMEOUTS = 3  # how long that may last before the DSO is told
 FADING = 0.75  # of the least that a silent aggregator held: with less from them all, none holds its volume
 FADING_MS = 3500  # how long a share that is dying away is written off, before the meter is believed again
 HAND_BACK_PER_S = 0.05  # of the demand: how fast a returned aggregator moves to its merit-order share
-
-
-class Standing(Enum):
-    RESPONSIVE = auto()
-    UNRESPONSIVE = auto()
-    STRUCK = auto()
-
-
-@dataclass
-class Peer:
-    """What the dispatch unit knows of one aggregator."""
-
-    name: str
-    detector: TimeoutDetector | PhiDetector
-    heard_ms: int
-    standing: Standing = Standing.RESPONSIVE
-    available_kw: float = math.inf
-    firm_kw: float = math.inf
-    reported_kw: float = 0.0  # the volume that it last said it holds
-    delivered_kw: float = 0.0
-    ordered_kw: float = 0.0
-    ordered_ms: int = 0
-    seq: int = -1
-    acked_ms: int = 0
-    unacked: dict[int, int] = field(default_factory=dict)  # when each order that awaits its ack was sent, by seq
-    retry_ms: int = 0
-    limited: bool = False  # the last plan took all that it had available
-    forgot: bool = False  # it restarted, and lost our order
-    lost_ms: int = 0  # when the silence began
-    probes: dict[int, int] = field(default_factory=dict)  # when each handshake was sent, by seq
-    steady_since_ms: int | None = None  # since when handshakes have succeeded without a break
-    pinned_kw: float | None = None  # its share while it is being taken back
-    overdue: bool = False  # at the last review, an order had waited for its ack for more than a round trip
-
-    @property
-    def steady_kw(self) -> float:
-        """What it can give without the units that have lately dropped out."""
-        return min(self.available_kw, self.firm_kw)
-
-    @property
-    def unacked_since_ms(self) -> int | None:
-        return next(iter(self.unacked.values()), None)
-
-
-def _hand_back(peers: list[Peer], ideal_kw: Mapping[str, float], step_kw: float) -> None:
-    """Move those that have returned by one step between them: if they all fail again at once, no more is lost.
-
-    They arrive together, since one that was let go early would be given all that the others still lack, at a stroke.
-    """
-    pinned_kw = {peer.name: peer.pinned_kw for peer in peers if peer.pinned_kw is not None}
-    moving = [peer for peer in peers if peer.name in pinned_kw and not peer.overdue]
-    gaps_kw = [ideal_kw[peer.name] - pinned_kw[peer.name] for peer in moving]
-    way_kw = max(sum(kw for kw in gaps_kw if kw > 0), -sum(kw for kw in gaps_kw if kw < 0))
-    for peer, gap_kw in zip(moving, gaps_kw, strict=True):
-        if way_kw > step_kw:
-            peer.pinned_kw = pinned_kw[peer.name] + gap_kw * step_kw / way_kw
-        else:
-            peer.pinned_kw = ideal_kw[peer.name] if len(moving) < len(pinned_kw) else None
 
 
 class MeritOrderDispatch(Controller):
@@ -132,6 +74,7 @@ class MeritOrderDispatch(Controller):
         self.shortfall_kw = 0.0
         self.met_ms = 0  # when the meter last showed the demand met
         self.recovering = False
+        self.listening = False  # it has restarted, and leaves the old orders in force until it knows who can give what
         self.review_ms = 0
 
     def on_start(self, now_ms: int) -> Actions:
@@ -140,7 +83,9 @@ class MeritOrderDispatch(Controller):
         self.review_ms = self._next_review_ms(now_ms)
         actions: list[Message | Event] = [Event("state", "service delivery")]
         if "request" in self.context.store:
-            actions += self._on_request(now_ms, *self.context.store["request"])
+            self.request_seq, self.demand_kw = self.context.store["request"]
+            self.met_ms, self.listening = now_ms, self.recovery
+            actions += self._dispatch(now_ms, everyone=True)
         self._set_timer()
         return actions
 
@@ -185,6 +130,7 @@ class MeritOrderDispatch(Controller):
     def _on_request(self, now_ms: int, seq: int, kw: float) -> Iterator[Message | Event]:
         if self.demand_kw is None:
             self.met_ms = now_ms
+        self.listening &= kw == self.demand_kw
         self.request_seq, self.demand_kw = self.context.store["request"] = seq, kw
         return self._dispatch(now_ms, everyone=True)
 
@@ -192,7 +138,7 @@ class MeritOrderDispatch(Controller):
         if peer.standing is Standing.UNRESPONSIVE and now_ms >= peer.detector.deadline_ms:
             peer.lost_ms = now_ms  # the silence is broken, even if no handshake gets through before the next
         peer.detector.heard(now_ms)
-        peer.heard_ms = now_ms
+        peer.heard, peer.heard_ms = True, now_ms
         peer.available_kw = body.get("available_kw", math.inf)
         peer.firm_kw = body.get("firm_kw", math.inf)
         peer.delivered_kw = body["delivered_kw"]
@@ -266,7 +212,7 @@ class MeritOrderDispatch(Controller):
                 yield self._order(now_ms, peer, peer.ordered_kw)
             over = peer.ordered_kw > peer.steady_kw
             unsettled |= peer.pinned_kw is not None or over or peer.limited
-        if unsettled or self.shortfall_kw:
+        if unsettled or self.shortfall_kw or self.listening:
             yield from self._dispatch(now_ms, everyone=False)
 
     def _dispatch(self, now_ms: int, everyone: bool) -> Iterator[Message | Event]:
@@ -274,6 +220,10 @@ class MeritOrderDispatch(Controller):
         if self.demand_kw is None:
             return
         responsive = self._responsive()
+        if self.listening:
+            if not all(peer.heard for peer in responsive):
+                return
+            self.listening, everyone = False, True
         self.silent_kw = self._silent_kw(responsive)
         wanted_kw = self.demand_kw - self._counted_on_kw(now_ms)
         handing_back = any(peer.pinned_kw is not None for peer in responsive)
@@ -325,7 +275,10 @@ class MeritOrderDispatch(Controller):
         ideal = merit_order(self.offers, wanted_kw, limits, firm)
         rate_kw_per_s = max(HAND_BACK_PER_S * (self.demand_kw or 0.0), 1.0)
         step_kw = rate_kw_per_s * self.review_period_ms / 1000 if move_on else 0.0
-        _hand_back(responsive, ideal, step_kw)
+        for peer in responsive:
+            if peer.pinned_kw is not None:  # what it cannot be counted on for is not handed over gently
+                peer.pinned_kw = min(peer.pinned_kw, max(peer.steady_kw, ideal[peer.name]))
+        hand_back(responsive, ideal, step_kw)
         pinned = {peer.name: peer.pinned_kw for peer in responsive if peer.pinned_kw is not None}
         limits = {name: kw for name, kw in limits.items() if name not in pinned}
         shares = pinned | merit_order(self.offers, wanted_kw - sum(pinned.values()), limits, firm)

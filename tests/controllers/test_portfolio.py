@@ -27,3 +27,9 @@ def test_deaf_units_stay_aside_until_they_hear_again():
 def test_a_broken_unit_on_trial_keeps_the_others_aside_for_only_a_minute():
     usable = usable_over_time(lambda second: np.array([True, second < 20, second < 20]), 200)
     assert not usable[15:70].any() and usable[80:, 1:].all()
+
+
+def test_units_that_let_go_of_their_shares_get_half_the_time_of_those_that_are_slow_to_start():
+    usable = usable_over_time(lambda second: second >= 20, 40)
+    assert usable[:27].all() and not usable[27:].any()
+    assert usable_over_time(lambda second: second < 10 or 20 <= second < 25, 40).all()

@@ -63,6 +63,10 @@ class Script:
         self.deaf.add(name)
         self.mute.add(name)
 
+    def restart(self):
+        self.unit = MeritOrderDispatch(self.unit.context)
+        self.do(self.unit.on_start(self.now_ms))
+
     def heal(self):
         self.deaf, self.mute = set(), set()
 
@@ -142,6 +146,23 @@ def test_a_crashed_aggregators_share_is_covered_once_it_fades():
     script.kw["a"] = 0
     script.wait(2)
     assert script.kw == {"a": 0, "b": 60}
+
+
+def test_a_restart_does_not_take_the_cover_for_a_crashed_aggregator_away():
+    script = Script(demand_kw=60)
+    script.cut("a")
+    script.kw["a"] = 0.0
+    script.wait(8)
+    script.restart()
+    script.wait(8)
+    assert set(script.totals[-800:]) == {60} and script.verdicts() == ["unresponsive"] * 2
+
+
+def test_a_restart_does_not_hold_a_new_demand_up():
+    script = Script(demand_kw=60)
+    script.restart()
+    script.request(70)
+    assert script.kw == {"a": 70, "b": 0}
 
 
 def test_a_lost_activation_is_repeated_without_an_alarm():

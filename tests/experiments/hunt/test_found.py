@@ -46,6 +46,16 @@ FOUND = {
         "tc17-ts2", 23, [[0, 60]],
         [("crash", ["aggregator-1", "aggregator-2"], round(26.49 + 25.72 * n, 2), 15.48) for n in range(7)],
     ),
+    "units that let go of their shares are set aside before a silence can excuse them": (
+        "tc17-ts2", 792, [[0, 110], [40, 210], [50, 100], [80, 220]],
+        [("cut-down", "aggregator-1/units", 10.099, 75), ("cut", "aggregator-1/units", 29.154, 9.873),
+         ("cut", "aggregator-1", 35.635, 9.57), ("crash", "dispatch", 35.647, 0.5)],
+    ),
+    "an aggregator that returns without its units is not ramped down": (
+        "tc17-ts2", 792, [[0, 100]],
+        [("cut-down", "aggregator-1/units", 10.099, 75), ("cut", "aggregator-1/units", 29.154, 5),
+         ("cut", "aggregator-1", 30.752, 5)],
+    ),
     "mere loss does not start a hold-off anew": (
         "tc17-ts2", 569, [[0, 74], [80, 220]],
         [("loss", "aggregator-2", 9, 90, {"loss": 0.3}), ("cut", "aggregator-2", 15.6, 30)],
