@@ -5,7 +5,7 @@ import numpy as np
 from aggbench import Event
 from aggbench.controllers.aggregator import Aggregator
 from aggbench.controllers.dispatch import MeritOrderDispatch
-from aggbench.controllers.dispatch.unit import Standing
+from aggbench.controllers.dispatch.peers import Standing
 from aggbench.controllers.election.bully import ID_SPAN, Bully
 
 
